@@ -9,7 +9,7 @@ from jax.test_util import check_grads
 
 from truncax import _linalg
 
-LARGE = 130
+LARGE = 260
 
 
 def matrices(*batch, d):
@@ -23,7 +23,15 @@ def test_against_numpy(batch, d):
     factor, inverse = jax.jit(_linalg.cholesky)(given)
     np.testing.assert_allclose(factor, np.linalg.cholesky(given), atol=1e-11)
     np.testing.assert_allclose(inverse, np.linalg.inv(np.linalg.cholesky(given)), atol=1e-10)
-    np.testing.assert_allclose(jax.jit(_linalg.eigenvalues)(given), np.linalg.eigvalsh(given))
+
+
+@pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
+def test_the_eigenvalue_bound_is_safe_and_close(scale):
+    d = 40
+    given = scale * np.stack([*matrices(3, d=d), np.eye(d), np.ones((d, d))])
+    ratio = jax.jit(_linalg.largest_eigenvalue_bound)(given) / np.linalg.eigvalsh(given)[:, -1]
+    assert (ratio > 1 - 1e-14).all()
+    assert (ratio < d ** (1 / 128) + 1e-14).all()
 
 
 @pytest.mark.parametrize("wrap", [lambda f: f, jax.vmap], ids=["batched", "vmapped"])

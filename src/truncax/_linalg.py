@@ -14,7 +14,9 @@ from jax import Array, lax
 
 _SPLIT_FROM = 200_000  # matrices × d³
 # At these dimensions LAPACK wakes threads of its own, which costs more than a plain loop.
-_ELIMINATED = range(24, 129)
+_ELIMINATED = range(24, 257)
+_PANEL = 16  # rows
+_SQUARINGS = 6
 
 
 class Cholesky(NamedTuple):
@@ -63,20 +65,32 @@ def _cholesky(matrices: Array) -> Cholesky:
 
 
 def _eliminate(matrices: Array) -> Cholesky:
-    """Row operations turn [A | I] into [Lᵀ | L⁻¹]."""
-    d = matrices.shape[-1]
-    identity = jnp.broadcast_to(jnp.eye(d, dtype=matrices.dtype), matrices.shape)
-    index = jnp.broadcast_to(jnp.arange(d, dtype=jnp.int32)[:, None], (*matrices.shape[:-1], 1))
+    """Row operations turn [A | I] into [Lᵀ | L⁻¹], a panel of rows at a time."""
+    *batch, _, d = matrices.shape
+    size = math.ceil(d / _PANEL) * _PANEL
+    identity = jnp.broadcast_to(jnp.eye(size, dtype=matrices.dtype), (*batch, size, size))
+    index = jnp.broadcast_to(jnp.arange(size, dtype=jnp.int32)[:, None], (*batch, size, 1))
 
-    def step(rows: Array, k: Array) -> tuple[Array, None]:
-        row = lax.dynamic_slice_in_dim(rows, k, 1, -2)
-        row = row / jnp.sqrt(lax.dynamic_slice_in_dim(row, k, 1, -1))
-        below = rows - row[..., :d].mT * row
-        return jnp.where(index > k, below, jnp.where(index == k, row, rows)), None
+    def clear_below(rows: Array, first: Array) -> tuple[Array, None]:
+        panel = _eliminate_panel(lax.dynamic_slice_in_dim(rows, first, _PANEL, -2), first)
+        rows = jnp.where(index > first, rows - panel[..., :size].mT @ panel, rows)
+        return lax.dynamic_update_slice_in_dim(rows, panel, first, -2), None
 
-    start = jnp.concatenate([matrices, identity], -1)
-    rows, _ = lax.scan(step, start, jnp.arange(d, dtype=jnp.int32))
-    return Cholesky(jnp.tril(rows[..., :d].mT), rows[..., d:])
+    start = jnp.concatenate([identity.at[..., :d, :d].set(matrices), identity], -1)
+    rows, _ = lax.scan(clear_below, start, jnp.arange(0, size, _PANEL, dtype=jnp.int32))
+    return Cholesky(jnp.tril(rows[..., :d, :d].mT), rows[..., :d, size : size + d])
+
+
+def _eliminate_panel(panel: Array, first: Array) -> Array:
+    index = jnp.broadcast_to(jnp.arange(_PANEL, dtype=jnp.int32)[:, None], (*panel.shape[:-1], 1))
+
+    def step(panel: Array, k: Array) -> tuple[Array, None]:
+        row = lax.dynamic_slice_in_dim(panel, k, 1, -2)
+        row = row / jnp.sqrt(lax.dynamic_slice_in_dim(row, first + k, 1, -1))
+        below = panel - lax.dynamic_slice_in_dim(row, first, _PANEL, -1).mT * row
+        return jnp.where(index > k, below, jnp.where(index == k, row, panel)), None
+
+    return lax.scan(step, panel, jnp.arange(_PANEL, dtype=jnp.int32))[0]
 
 
 @jax.custom_jvp
@@ -93,4 +107,19 @@ def _cholesky_jvp(values: tuple[Array], tangents: tuple[Array]) -> tuple[Cholesk
         return result, Cholesky(factor @ half, -half @ inverse)
 
 
-eigenvalues = _in_pieces(jnp.linalg.eigvalsh)
+def largest_eigenvalue_bound(matrices: Array) -> Array:
+    """The Frobenius norm of a high power, rooted: at least λ_max, and at most d^(1/128) times it.
+
+    For positive semidefinite matrices. Products are quick on every device, where `eigh` is not.
+    """
+
+    def normalised(matrices: Array) -> tuple[Array, Array]:
+        norm = jnp.linalg.norm(matrices, axis=(-2, -1), keepdims=True)
+        return matrices / norm, norm[..., 0, 0]
+
+    def square(state: tuple[Array, Array], root: Array) -> tuple[tuple[Array, Array], None]:
+        power, norm = normalised(state[0] @ state[0])
+        return (power, state[1] * norm**root), None
+
+    roots = 0.5 ** jnp.arange(1, _SQUARINGS + 1, dtype=matrices.dtype)
+    return lax.scan(square, normalised(matrices), roots)[0][1]

@@ -95,11 +95,15 @@ def _dense(coupling: DenseCoupling) -> tuple[Array, Array, Array]:
     d, dtype = coupling.blocks, coupling.values.dtype
     identity = jnp.eye(d, dtype=dtype)[None]
     precision = identity - jnp.moveaxis(coupling.values, -1, 0)
-    eigenvalues = _linalg.eigenvalues(precision)
-    rounding = d * jnp.finfo(dtype).eps * eigenvalues[:, -1]
-    step = 0.98 / (eigenvalues[:, -1] + rounding)
+    root = _linalg.cholesky(precision).inverse
+    largest, inverse_smallest = _linalg.largest_eigenvalue_bound(
+        jnp.stack([precision, root.mT @ root])
+    )
+    rounding = d * jnp.finfo(dtype).eps * largest
+    smallest = jnp.nan_to_num(1 / inverse_smallest - rounding)  # NaN if P is singular
+    step = 0.98 / (largest + rounding)
     factor = _linalg.cholesky(identity - step[:, None, None] * precision).factor
-    return step, eigenvalues[:, 0] - rounding, jnp.moveaxis(factor, 0, -1)
+    return step, smallest, jnp.moveaxis(factor, 0, -1)
 
 
 def _sparse(coupling: SparseCoupling) -> tuple[Array, Array, Array]:
