@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 
-from truncax._random import Keys, root_key
+from truncax import _random
+from truncax._methods import _LARGEST_BUDGET
+from truncax._random import Keys, address, root_key
 
 
 def test_fold_in_is_threefry():
@@ -19,6 +21,15 @@ def test_extreme_uniforms_are_symmetric_and_inside(dtype):
     words = jnp.array([0, 2**32 - 1], jnp.uint32)
     smallest, largest = Keys(words, words).uniform(dtype)
     assert smallest == 1 - largest == np.finfo(dtype).eps / 2
+
+
+@pytest.mark.parametrize(
+    "uses", ["WINDOW PROPOSAL GRADIENT", "SWEEP BALL_NOISE BALL_STEP LAST_SWEEP"]
+)
+def test_no_two_uses_of_a_key_share_an_address(uses):
+    steps = jnp.array([0, _LARGEST_BUDGET - 1], jnp.int32)
+    ends = np.concatenate([address(getattr(_random, use), steps) for use in uses.split()])
+    assert (ends[:-1] < ends[1:]).all()
 
 
 def test_typed_and_legacy_keys_agree():

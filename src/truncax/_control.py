@@ -37,6 +37,14 @@ def fori_loop(count: int | Array, step: Callable[[Array, Carry], Carry], start: 
     return end
 
 
+def at_step(tree: Carry, index: Array) -> Carry:
+    """Row `index` of every leaf, for a loop's index, which is never negative."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_index_in_dim(leaf, index, 0, False, allow_negative_indices=False),
+        tree,
+    )
+
+
 def when(condition: Array, compute: Callable[[], Carry], otherwise: Carry) -> Carry:
     """`compute()` if the scalar `condition` holds; else `otherwise`, without doing the work."""
     if not _typed_axes():

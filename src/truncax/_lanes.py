@@ -15,6 +15,7 @@ from truncax import _tuning
 from truncax._control import fori_loop, when
 
 Tree = TypeVar("Tree")
+Index = Array | slice
 
 
 def rows(tree: Tree, index: Array) -> Tree:
@@ -45,6 +46,11 @@ def select(condition: Array, new: Tree, old: Tree) -> Tree:
     )
 
 
+def advance(running: Array, new: Tree, old: Tree) -> Tree:
+    """`select`, in a loop that ends once no lane is running. A lone lane then needs no copy."""
+    return new if len(running) == 1 else select(running, new, old)
+
+
 def positions(selected: Array) -> tuple[Array, Array]:
     """The indices of the selected lanes, packed at the front, and their number."""
     size = len(selected)
@@ -63,6 +69,8 @@ def for_selected(
     tile = _tuning.balanced(tile, len(selected))
 
     def all_tiles() -> Tree:
+        if len(selected) == 1:
+            return update(jnp.zeros(1, jnp.int32), state)
         index, count = positions(selected)
 
         def one_tile(number: Array, state: Tree) -> Tree:
@@ -72,3 +80,12 @@ def for_selected(
         return fori_loop((count + tile - 1) // tile, one_tile, state)
 
     return when(selected.any(), all_tiles, state)
+
+
+def for_at_least(
+    selected: Array, tile: int, update: Callable[[Index, Tree], Tree], state: Tree
+) -> Tree:
+    """As `for_selected`, but lanes that fit in one tile are all updated, which needs no packing."""
+    if len(selected) <= tile:
+        return update(slice(None), state)
+    return for_selected(selected, tile, update, state)

@@ -15,8 +15,15 @@ from jax.typing import ArrayLike, DTypeLike
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
-# A draw's key is folded with one of these first, so that no two uses share a random number.
-WINDOW, PROPOSAL, GRADIENT = range(3)
+# Each use of a key has its own range of first words, so that no two share a random number. A use
+# adds its step to the start of its range, and no budget allows more than 2³⁰ steps.
+_RANGES = np.arange(4, dtype=np.uint32) << 30
+WINDOW, PROPOSAL, GRADIENT, _ = _RANGES  # of a draw's key
+SWEEP, BALL_NOISE, BALL_STEP, LAST_SWEEP = _RANGES  # of a window's key
+
+
+def address(use: np.uint32, step: Array) -> Array:
+    return use + jnp.asarray(step).astype(jnp.uint32)
 
 
 class Keys(NamedTuple):

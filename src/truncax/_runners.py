@@ -38,10 +38,12 @@ def run_windows(
     past = Past(
         keys, tile_of, lambda lanes, j: _lanes.rows(schedule, lanes % problems.size).length(j)
     )
-    tile = tile or problems.tile_size
-    levels = jnp.tile(levels, len(keys.high) // problems.size)
-    progress = backward.go_back(past, levels, progress, tile)
-    return backward.replay(past, progress, _tuning.straggler_tile_size(tile))
+    lanes, sites = len(keys.high), problems.sites_at_once
+    tile = tile or _tuning.window_tile_size(problems.tile_size, sites, lanes)
+    levels = jnp.tile(levels, lanes // problems.size)
+    if not _tuning.is_tiny(progress.z.size):  # Leaving it out halves the code to compile.
+        progress = backward.go_back(past, levels, progress, _tuning.balanced(tile, lanes))
+    return backward.finish(past, levels, progress, _tuning.straggler_tile_size(tile, sites))
 
 
 @program(static=("tile",), donate=("progress", "proposals"))

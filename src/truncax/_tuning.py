@@ -22,9 +22,14 @@ def _on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def is_tiny(numbers: int) -> bool:
+    """Whether a program on so few numbers takes far longer to compile than ever to run."""
+    return numbers <= 2**8
+
+
 def effort(largest_array: int) -> int:
-    """How hard to optimise, from 0 to 2. Small programs take far longer to compile than to run."""
-    return (largest_array > 2**8) + (largest_array > 2**13)
+    """How hard to optimise, from 0 to 2."""
+    return 0 if is_tiny(largest_array) else 1 + (largest_array > 2**13)
 
 
 def compiler_options(effort: int) -> dict[str, Any]:
@@ -58,7 +63,7 @@ def failure_rate(sparse: bool) -> float:
 
 def block_size() -> int:
     """The most sites of one colour to update at once."""
-    return 128 if _on_cpu() else 2**20
+    return 512 if _on_cpu() else 2**20
 
 
 def tile_size(sites_at_once: int, numbers_a_lane: int) -> int:
@@ -82,15 +87,39 @@ def balanced(tile: int, lanes: int) -> int:
     return min(tile, math.ceil(size / unit) * unit)
 
 
-def straggler_tile_size(tile: int) -> int:
+def window_tile_size(tile: int, sites_at_once: int, lanes: int) -> int:
+    """One lane at a time costs somewhat more than a full tile of large blocks, but pads nothing."""
+    size = balanced(tile, lanes)
+    padded = size * math.ceil(lanes / size)
+    return 1 if _fills_vectors(sites_at_once) and 3 * padded > 4 * lanes else tile
+
+
+def straggler_tile_size(tile: int, sites_at_once: int) -> int:
     """Replays are rare, so their tiles would be mostly padding at the usual size."""
+    if _fills_vectors(sites_at_once):
+        return 1
     return min(tile, max(_VECTOR, tile // (8 * _VECTOR) * _VECTOR))
+
+
+def _fills_vectors(sites_at_once: int) -> bool:
+    return _on_cpu() and sites_at_once >= 128
+
+
+def segments(dimension: int) -> int:
+    """The pieces in which to make a proposal. A rejected one ends with the piece that shows it."""
+    return 1 if dimension <= 64 else math.ceil(dimension / 32)
 
 
 def proposal_tile_size(dimension: int, problems: int, draws: int) -> int:
     """Spare lanes try further proposals for the same draws, so a small call still gets a few."""
-    own_matrix = dimension**2 if problems > 1 else 0
-    return min(tile_size(1, dimension + own_matrix), 8 * problems * draws)
+    length = math.ceil(dimension / segments(dimension))
+    own_rows = length * dimension if problems > 1 else 0
+    return min(tile_size(1, length + own_rows), 8 * problems * draws)
+
+
+def proposals_at_once(tile: int, dimension: int, draws: int) -> int:
+    """Several tiles start together, so that those which get far still fill one."""
+    return tile * min(segments(dimension), 8, math.ceil(8 * draws / tile))
 
 
 def group_size(dimension: int, draws: int) -> int:
@@ -106,6 +135,7 @@ class Costs(NamedTuple):
     proposal: float
     tilting_set_up: float
     unrivalled_sweeps: int  # Ball bounds would not beat an interval window this short.
+    set_up_in_draws: float  # The set-up of any method costs at most about this many draws.
 
 
 def costs(dimension: int, entries: int, sparse: bool) -> Costs:
@@ -116,7 +146,18 @@ def costs(dimension: int, entries: int, sparse: bool) -> Costs:
         proposal=30 * d + 0.18 * d**2,
         tilting_set_up=500 * d + 60 * d**2 + 0.6 * d**3,
         unrivalled_sweeps=200 if sparse else 30,
+        set_up_in_draws=4 if sparse and d > LARGEST_DENSIFIED else 16 + 4 * d,
     )
+
+
+def part_size(costs: Costs, numbers_a_row: int) -> int:
+    """The most rows, of draws or of problems, in one part of an eager call.
+
+    A part's arrays are small enough for the allocator to reuse, unless its set-up would then show.
+    """
+    if not _on_cpu():
+        return 2**30
+    return max(2**19 // numbers_a_row, math.ceil(32 * costs.set_up_in_draws))
 
 
 def short_pilot(costs: Costs, draws: int) -> float:

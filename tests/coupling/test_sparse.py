@@ -60,5 +60,5 @@ def test_blocks_multiply_like_the_matrix(name):
 
         return *jax.lax.fori_loop(0, coupling.blocks, fill, (z, z)), coupling.dot(z)
 
-    found = products(SparseCoupling(jnp.asarray(values)[:, None], layout), z)
+    found = products(SparseCoupling.of(jnp.asarray(values)[:, None], layout), z)
     np.testing.assert_allclose(found, [matrix @ z, abs(matrix) @ z, matrix @ z], atol=1e-11)

@@ -16,7 +16,7 @@ chebyshev = jax.jit(spectrum.chebyshev)
 def tile_with_smallest_eigenvalues(graph, dtype):
     pattern = tx.SparsePrecision(graph)
     values = pattern.values[:, None] * (1 - SMALLEST) / np.linalg.eigvalsh(graph.toarray())[-1]
-    return SparseCoupling(jnp.asarray(values, dtype), pattern._pattern.layout)
+    return SparseCoupling.of(jnp.asarray(values, dtype), pattern._pattern.layout)
 
 
 def lone_pair():

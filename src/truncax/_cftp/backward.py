@@ -44,52 +44,54 @@ class Progress(NamedTuple):
         zeros = jnp.zeros(lanes, jnp.int32)
         return cls(jnp.zeros((lanes, dimension), dtype), jnp.zeros(lanes, bool), zeros, zeros)
 
+    @property
+    def next_level(self) -> Array:
+        """An older window until the draw is found, and from then on a newer one."""
+        return self.failed - self.found
+
+    def searching(self, levels: Array) -> Array:
+        return ~self.found & (self.failed < levels)
+
 
 def go_back(past: Past, levels: Array, progress: Progress, tile: int) -> Progress:
-    """Try older windows until one coalesces or the lane has tried its number of `levels`."""
+    """Try older windows for as long as many lanes need one. This is the bulk of the work."""
 
-    def try_window(lanes: Array, progress: Progress) -> Progress:
-        level = progress.failed[lanes]
-        z, coalesced = past.run(lanes, level)
-        sweeps = progress.sweeps[lanes] + past.length_at(lanes, level).total
-        tried = Progress(z.T, coalesced, jnp.where(coalesced, level, level + 1), sweeps)
-        return _lanes.put(progress, lanes, tried)
+    def pending(progress: Progress) -> Array:
+        searching = progress.searching(levels)
+        return searching & (searching.sum() > tile // 4)
 
-    def next_level(progress: Progress) -> tuple[Array, Array]:
-        return ~progress.found & (progress.failed < levels), progress.failed
-
-    return _run_all(past, next_level, try_window, progress, tile)
+    return _run_all(past, pending, progress, tile, follow=False)
 
 
-def replay(past: Past, progress: Progress, tile: int) -> Progress:
-    """Carry each draw to time 0 through the windows that failed. Skipping them would bias it."""
+def finish(past: Past, levels: Array, progress: Progress, tile: int) -> Progress:
+    """Go back until a window coalesces or the lane has tried its number of `levels`. Then replay
+    the windows that failed, which carries the draw to time 0. Skipping them would bias it.
+    """
 
-    def through_window(lanes: Array, progress: Progress) -> Progress:
-        level = progress.failed[lanes] - 1
-        z, _ = past.run(lanes, level, start=progress.z[lanes].T)
-        z, failed = _lanes.put((progress.z, progress.failed), lanes, (z.T, level))
-        return progress._replace(z=z, failed=failed)
+    def pending(progress: Progress) -> Array:
+        return progress.searching(levels) | (progress.found & (progress.failed > 0))
 
-    def next_level(progress: Progress) -> tuple[Array, Array]:
-        return progress.found & (progress.failed > 0), progress.failed - 1
-
-    return _run_all(past, next_level, through_window, progress, tile)
+    return _run_all(past, pending, progress, tile, follow=True)
 
 
 def _run_all(
-    past: Past,
-    next_level: Callable[[Progress], tuple[Array, Array]],
-    update: Callable[[Array, Progress], Progress],
-    progress: Progress,
-    tile: int,
+    past: Past, pending: Callable[[Progress], Array], progress: Progress, tile: int, follow: bool
 ) -> Progress:
     """Each pass moves lanes on by a level, so it ends. It tiles windows of like length together."""
 
-    def one_pass(progress: Progress) -> Progress:
-        pending, level = next_level(progress)
-        length = past.length_at(jnp.arange(len(level), dtype=jnp.int32), level).total
-        shortest = jnp.where(pending, length, jnp.iinfo(length.dtype).max).min()
-        alike = pending & (length - shortest <= shortest // 2)
-        return _lanes.for_selected(alike, tile, update, progress)
+    def run_tile(lanes: Array, progress: Progress) -> Progress:
+        before = _lanes.rows(progress, lanes)
+        level = before.next_level
+        z, coalesced = past.run(lanes, level, start=before.z.T if follow else None)
+        found = before.found | coalesced
+        sweeps = before.sweeps + jnp.where(before.found, 0, past.length_at(lanes, level).total)
+        return _lanes.put(progress, lanes, Progress(z.T, found, level + ~found, sweeps))
 
-    return while_loop(lambda progress: next_level(progress)[0].any(), one_pass, progress)
+    def one_pass(progress: Progress) -> Progress:
+        lanes, waiting = jnp.arange(len(progress.z), dtype=jnp.int32), pending(progress)
+        length = past.length_at(lanes, progress.next_level).total
+        shortest = jnp.where(waiting, length, jnp.iinfo(length.dtype).max).min()
+        alike = waiting & (length - shortest <= shortest // 2)
+        return _lanes.for_selected(alike, tile, run_tile, progress)
+
+    return while_loop(lambda progress: pending(progress).any(), one_pass, progress)

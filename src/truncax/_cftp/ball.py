@@ -20,8 +20,8 @@ from truncax._control import fori_loop
 from truncax._coupling import spectrum
 from truncax._coupling.dense import DenseCoupling
 from truncax._coupling.sparse import SparseCoupling
-from truncax._lanes import select
-from truncax._random import Keys
+from truncax._lanes import advance, select
+from truncax._random import BALL_NOISE, BALL_STEP, Keys, address
 from truncax._univariate import normal, special
 
 # A sparse matrix with a smaller eigenvalue would need tens of millions of steps.
@@ -46,10 +46,9 @@ class Ball(NamedTuple):
     ) -> tuple[Box, Array | None]:
         """Run the centre of the box, and any followed chain, for each lane's number of steps."""
         chains = jnp.stack([box.centre] if followed is None else [box.centre, followed])
-        noise_keys, site_keys = keys.fold_in(0), keys.fold_in(1)
 
         def step(index: Array, chains: Array) -> Array:
-            return select(index < steps, self._step(noise_keys, site_keys, index, chains), chains)
+            return advance(index < steps, self._step(keys, index, chains), chains)
 
         chains = fori_loop(steps.max(), step, chains)
         shrinkage = jnp.exp(-self.contraction.rate * steps.astype(chains.dtype))
@@ -59,15 +58,15 @@ class Ball(NamedTuple):
         box = select(steps > 0, Box.between(low, high), box)
         return box, None if followed is None else chains[1]
 
-    def _step(self, noise_keys: Keys, site_keys: Keys, index: Array, chains: Array) -> Array:
-        coupling, linear, lower, upper = self.field
+    def _step(self, keys: Keys, index: Array, chains: Array) -> Array:
+        coupling, linear, lower, upper, _ = self.field
         eta = self.contraction.step[None]
         deviation = jnp.sqrt(eta)
         sources = jnp.arange(coupling.noise_sources())
-        normals = special.standard_quantile(noise_keys.uniform_at(index, sources, chains.dtype))
-        noise = coupling.correlate(self.contraction.factor, normals)
+        levels = keys.uniform_at(address(BALL_NOISE, index), sources, chains.dtype)
+        noise = coupling.correlate(self.contraction.factor, special.standard_quantile(levels))
         means = [(z + eta * (linear + coupling.dot(z) - z)) / deviation + noise for z in chains]
-        u = site_keys.uniform_at(index, jnp.arange(len(lower)), chains.dtype)
+        u = keys.uniform_at(address(BALL_STEP, index), jnp.arange(len(lower)), chains.dtype)
         interval = (lower / deviation)[None], (upper / deviation)[None]
         return deviation[None] * normal.quantile(u[None], jnp.stack(means), *interval)
 

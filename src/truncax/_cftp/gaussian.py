@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from truncax._cftp.field import Box
+from truncax._control import at_step
 from truncax._coupling.dense import DenseCoupling, Row
 from truncax._coupling.sparse import Block, SparseCoupling
 from truncax._univariate import normal
@@ -49,11 +50,16 @@ class GaussianField(NamedTuple):
     linear: Array
     lower: Array
     upper: Array
+    by_block: tuple[Array, ...]  # the three vectors, so that no sweep gathers them again
+
+    @classmethod
+    def of(cls, coupling: Coupling, linear: Array, lower: Array, upper: Array) -> "GaussianField":
+        by_block = tuple(map(coupling.by_block, (linear, lower, upper)))
+        return cls(coupling, linear, lower, upper, by_block)
 
     @property
     def blocks(self) -> int:
         return self.coupling.blocks
 
     def conditional(self, block: Array) -> GaussianConditional:
-        sites = self.coupling.block(block)
-        return GaussianConditional(sites, *map(sites.read, (self.linear, self.lower, self.upper)))
+        return GaussianConditional(self.coupling.block(block), *at_step(self.by_block, block))

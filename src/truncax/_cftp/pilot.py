@@ -12,9 +12,10 @@ from truncax._cftp.field import Box
 from truncax._cftp.gaussian import GaussianField
 from truncax._cftp.window import whole_box, write_box
 from truncax._control import fori_loop, while_loop
-from truncax._lanes import select
+from truncax._lanes import advance
 
 _SWEEPS_BEFORE_GIVING_UP = 4
+_LINEAR_RADIUS = 0.01  # On a box this small, a sweep acts on the radii as a fixed matrix.
 
 
 class _Pilot(NamedTuple):
@@ -23,30 +24,45 @@ class _Pilot(NamedTuple):
     failures: Array  # the expected number of sites at which φ would have failed in the last sweep
     rate: Array  # how fast its logarithm fell
     needed: Array
+    settled: Array
 
 
 def sweeps_needed(
     field: GaussianField, lanes: int, failure_rate: float, patience: float, max_sweeps: float
 ) -> Array:
-    """The window at which φ fails about this often; extrapolated after `patience` sweeps."""
+    """The window at which φ fails about this often.
+
+    It is extrapolated after `patience` sweeps, or as soon as no site can hold a surprise.
+    """
 
     def running(pilot: _Pilot) -> Array:
         stalled = (pilot.sweeps >= _SWEEPS_BEFORE_GIVING_UP) & ~(pilot.needed <= max_sweeps)
-        return (pilot.sweeps < patience) & (pilot.failures > failure_rate) & ~stalled
+        return (pilot.sweeps < patience) & ~pilot.settled & ~stalled
 
     def sweep(pilot: _Pilot) -> _Pilot:
         box, failures = _median_sweep(field, pilot.box)
         sweeps, rate = pilot.sweeps + 1, jnp.log(pilot.failures / failures)
         # Bounds that are settling on a box wider than a point lose speed at every sweep.
         future_rate = rate * jnp.minimum(rate / pilot.rate, 1) ** sweeps
-        more = jnp.where(rate > 0, jnp.log(failures / failure_rate) / future_rate, jnp.inf)
+        remaining = jnp.log(failures / failure_rate)
+        more = jnp.where(rate > 0, remaining / future_rate, jnp.inf)
+        done = ~(failures > failure_rate)
         needed = sweeps + jnp.where(failures <= failure_rate, 0, jnp.ceil(more))
-        return select(running(pilot), _Pilot(box, sweeps, failures, rate, needed), pilot)
+        # The sum can hide a few slow sites, so the slowest one has to give the same forecast.
+        agreed = jnp.abs(remaining / _slowest_rate(pilot.box, box) - more) < 0.5
+        settled = done | (agreed & (box.radius.max(0) < _LINEAR_RADIUS))
+        return advance(running(pilot), _Pilot(box, sweeps, failures, rate, needed, settled), pilot)
 
     unknown = jnp.full(lanes, jnp.inf, field.lower.dtype)
-    start = _Pilot(whole_box(field, lanes), jnp.zeros_like(unknown), unknown, unknown, unknown)
+    zeros, never = jnp.zeros_like(unknown), jnp.zeros(lanes, bool)
+    start = _Pilot(whole_box(field, lanes), zeros, unknown, unknown, unknown, never)
     needed = while_loop(lambda pilot: running(pilot).any(), sweep, start).needed
     return jnp.where(needed >= 1, needed, jnp.inf)
+
+
+def _slowest_rate(before: Box, after: Box) -> Array:
+    """How fast the logarithm of a radius fell, at the site where it fell least."""
+    return -jnp.log(jnp.where(after.radius > 0, after.radius / before.radius, 0).max(0))
 
 
 def _median_sweep(field: GaussianField, box: Box) -> tuple[Box, Array]:

@@ -12,8 +12,8 @@ from truncax._cftp import coupler
 from truncax._cftp.ball import Ball
 from truncax._cftp.field import Box, Field, Sites
 from truncax._control import fori_loop
-from truncax._lanes import select
-from truncax._random import Keys
+from truncax._lanes import advance
+from truncax._random import LAST_SWEEP, SWEEP, Keys, address
 
 
 class Length(NamedTuple):
@@ -42,16 +42,15 @@ def run_window(
     Without a `start`, the image means something only in the lanes that coalesced.
     """
     chains = Chains(whole_box(field, len(keys.high)), start)
-    sweep_keys, ball_keys, last_keys = (keys.fold_in(phase) for phase in range(3))
 
     def sweep(index: Array, chains: Chains) -> Chains:
-        moved = interval_sweep(field, sweep_keys, index, chains)
-        return select(index < length.interval_sweeps, moved, chains)
+        moved = interval_sweep(field, keys, index, chains)
+        return advance(index < length.interval_sweeps, moved, chains)
 
     chains = fori_loop(length.interval_sweeps.max(), sweep, chains)
     if ball is not None:
-        chains = Chains(*ball.shrink(ball_keys, length.ball_steps, *chains))
-    (box, followed), coalesced = coupling_sweep(field, last_keys, chains)
+        chains = Chains(*ball.shrink(keys, length.ball_steps, *chains))
+    (box, followed), coalesced = coupling_sweep(field, keys, chains)
     return box.centre if followed is None else followed, coalesced
 
 
@@ -66,7 +65,7 @@ def interval_sweep(field: Field, keys: Keys, index: Array, chains: Chains) -> Ch
     def update(block: Array, chains: Chains) -> Chains:
         box, followed = chains
         law = field.conditional(block)
-        u = keys.uniform_at(index, law.sites.ids, box.centre.dtype)
+        u = keys.uniform_at(address(SWEEP, index), law.sites.ids, box.centre.dtype)
         own = [] if followed is None else [law.parameter(followed)]
         moved = law.quantile(u[None], jnp.stack([*law.parameter_range(box), *own]))
         return Chains(
@@ -84,7 +83,7 @@ def coupling_sweep(field: Field, keys: Keys, chains: Chains) -> tuple[Chains, Ar
         (box, followed), coalesced = state
         law = field.conditional(block)
         lower, upper = law.sites.read(field.lower), law.sites.read(field.upper)
-        u = keys.uniform_at(0, law.sites.ids, box.centre.dtype)
+        u = keys.uniform_at(LAST_SWEEP, law.sites.ids, box.centre.dtype)
         shared = coupler.overlap(law, *law.parameter_range(box), pinned=lower == upper)
         point, coupled = coupler.common_point(law, shared, u)
         if followed is not None:

@@ -41,6 +41,9 @@ class DenseCoupling(NamedTuple):
     def block(self, index: Array) -> Row:
         return Row(index, lax.dynamic_slice_in_dim(self.values, index, 1))
 
+    def by_block(self, z: Array) -> Array:
+        return z[:, None]
+
     def dot(self, z: Array) -> Array:
         return product(self.values, z)
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._control import fori_loop
+from truncax._control import at_step, fori_loop
 from truncax._coupling.pattern import Layout
 
 
@@ -14,15 +14,14 @@ class Block(NamedTuple):
     """Sites of one colour and their rows of A. Padding reads as a site pinned at zero."""
 
     number: Array
-    values: Array
-    layout: Layout
+    coupling: "SparseCoupling"
 
     @property
     def ids(self) -> Array:
-        return self.layout.block_sites[self.number]
+        return at_step(self.coupling.layout.block_sites, self.number)
 
     def read(self, z: Array) -> Array:
-        return z.at[self.ids].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        return _read(z, self.ids)
 
     def write(self, z: Array, values: Array) -> Array:
         return z.at[self.ids].set(values, mode="drop", wrap_negative_indices=False)
@@ -34,20 +33,21 @@ class Block(NamedTuple):
         return self._dot(z, absolute=True)
 
     def _dot(self, z: Array, absolute: bool) -> Array:
-        layout = self.layout
+        values, block_values, layout = self.coupling
 
-        def terms(entries: Array, columns: Array) -> Array:
-            weights = _gather(self.values, entries)
+        def terms(weights: Array, columns: Array) -> Array:
             return (jnp.abs(weights) if absolute else weights) * _gather(z, columns)
 
         def add_chunk(offset: Array, total: Array) -> Array:
             chunk = layout.first_chunk[self.number] + offset
             entries = layout.chunk_entries[chunk]
-            return total.at[layout.chunk_slots[chunk]].add(terms(entries, layout.columns[entries]))
+            overflow = terms(_gather(values, entries), layout.columns[entries])
+            return total.at[layout.chunk_slots[chunk]].add(overflow)
 
-        listed = terms(layout.block_entries[self.number], layout.block_columns[self.number])
-        # XLA fuses a few additions with the gathers, and a reduction it does not.
-        total = functools.reduce(jnp.add, listed) if len(listed) <= 8 else listed.sum(0)
+        listed = terms(*at_step((block_values, layout.block_columns), self.number))
+        # XLA fuses a few additions with the gathers, which pays only if lanes share each gather.
+        fused = len(listed) <= 8 and listed.shape[-1] > 1
+        total = functools.reduce(jnp.add, listed) if fused else listed.sum(0)
         if not len(layout.chunk_entries):
             return total
         chunks = layout.first_chunk[self.number + 1] - layout.first_chunk[self.number]
@@ -56,14 +56,22 @@ class Block(NamedTuple):
 
 class SparseCoupling(NamedTuple):
     values: Array  # (entries, lanes), with one lane if all share it; zero on the diagonal
+    block_values: Array  # the same at `layout.block_entries`, so that no sweep gathers them again
     layout: Layout
+
+    @classmethod
+    def of(cls, values: Array, layout: Layout) -> "SparseCoupling":
+        return cls(values, _gather(values, layout.block_entries), layout)
 
     @property
     def blocks(self) -> int:
         return len(self.layout.block_sites)
 
     def block(self, index: Array) -> Block:
-        return Block(index, self.values, self.layout)
+        return Block(index, self)
+
+    def by_block(self, z: Array) -> Array:
+        return _read(z, self.layout.block_sites)
 
     def dot(self, z: Array) -> Array:
         return self._sum_into(self.layout.rows, self.values * _gather(z, self.layout.columns))
@@ -96,6 +104,10 @@ class SparseCoupling(NamedTuple):
     def _sum_into(self, sites: Array, terms: Array) -> Array:
         total = jnp.zeros((len(self.layout.diagonal), *terms.shape[1:]), terms.dtype)
         return total.at[sites].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _read(z: Array, sites: Array) -> Array:
+    return z.at[sites].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
 
 def _gather(z: Array, index: Array) -> Array:

@@ -19,7 +19,7 @@ _MARGIN = 0.7  # The share of a trial value that is certified.
 
 def gershgorin(coupling: SparseCoupling, weights: Array) -> Array:
     """λ_min ≥ 1 − max(|A|v / v) for any positive v. Tight for diagonally dominant matrices."""
-    absolute = coupling._replace(values=jnp.abs(coupling.values))
+    absolute = SparseCoupling.of(jnp.abs(coupling.values), coupling.layout)
     return 1 - (absolute.dot(weights) / weights).max(0)
 
 

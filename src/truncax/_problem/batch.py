@@ -42,19 +42,24 @@ class Problems(NamedTuple):
         return _tuning.failure_rate(self.layout is not None)
 
     @property
+    def sites_at_once(self) -> int:
+        return 1 if self.layout is None else self.layout.block_sites.shape[1]
+
+    @property
     def tile_size(self) -> int:
         own_matrix = math.prod(self.couplings.shape[1:]) if len(self.couplings) > 1 else 0
-        sites = 1 if self.layout is None else self.layout.block_sites.shape[1]
-        return _tuning.tile_size(sites, self.dimension + own_matrix)
+        return _tuning.tile_size(self.sites_at_once, self.dimension + own_matrix)
 
     def coupling(self, matrices: Array) -> Coupling:
         values = _lanes.take(self.couplings, matrices)
-        return DenseCoupling(values) if self.layout is None else SparseCoupling(values, self.layout)
+        if self.layout is None:
+            return DenseCoupling(values)
+        return SparseCoupling.of(values, self.layout)
 
     def field(self, index: Array) -> GaussianField:
         """The tile of problems `index`."""
         vectors = _lanes.take((self.linear, self.lower, self.upper), index)
-        return GaussianField(self.coupling(self.matrix_of[index]), *vectors)
+        return GaussianField.of(self.coupling(self.matrix_of[index]), *vectors)
 
 
 def flatten(standard: Standard, layout: Layout | None) -> Problems:

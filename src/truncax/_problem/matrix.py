@@ -58,7 +58,7 @@ def from_sparse_precision(values: Array, layout: Layout, widths: Array) -> Scale
     status = _entry_status(values, scale, unit, mirrored, axes=(-1,))
     couplings = (-(unit + mirrored) / 2).at[..., layout.diagonal].set(0)
 
-    tile = SparseCoupling(lax.stop_gradient(couplings).reshape(-1, values.shape[-1]).T, layout)
+    tile = SparseCoupling.of(lax.stop_gradient(couplings).reshape(-1, values.shape[-1]).T, layout)
     weights = lax.stop_gradient(scale).reshape(-1, scale.shape[-1]).T
     wide = (widths * scale > _WIDE).any(-1, keepdims=True)
     smallest, indefinite = _smallest_eigenvalue(tile, weights, status.ravel() == 0, wide.any())

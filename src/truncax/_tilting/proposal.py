@@ -12,12 +12,10 @@ rounding by substitution: an inexact saddle point, used as y°, costs speed but 
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from truncax._cftp.gaussian import GaussianField
 from truncax._control import fori_loop
-from truncax._coupling.dense import DenseCoupling
-from truncax._random import Keys
 from truncax._tilting.ordering import least_probable_first
 from truncax._tilting.saddle import find_saddle, summarise
 from truncax._tilting.sequence import Sequence, in_order, times, unpack
@@ -58,34 +56,3 @@ def prepare(field: GaussianField) -> Proposal:
     acceptance = jnp.where(jnp.isfinite(tilt + log_density).all(-1), saddle.acceptance, 0)
     place = jnp.argsort(sequence.order, -1).astype(jnp.int32)
     return Proposal(sequence, place, tilt, offset, expected, log_density, acceptance)
-
-
-def propose(tile: Proposal, keys: Keys, attempt: Array) -> tuple[Array, Array]:
-    """For a tile with lanes last, each lane's proposal z and its log chance of acceptance."""
-    sequence, dtype = tile.sequence, tile.tilt.dtype
-    d, regression = len(tile.tilt), DenseCoupling(sequence.regression)
-
-    def extend(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        y, log_chance = state
-        row = regression.block(k)
-        u = keys.uniform_at(attempt[None], row.ids, dtype)
-        tilt, shift = row.read(tile.tilt), row.dot(y) - row.read(tile.offset)
-        expected, free = row.read(tile.expected), row.read(sequence.free)
-        value, log_density = evaluate(
-            lambda law: (law.quantile(u), law.shifted_log_density(expected, tilt, shift)),
-            tilt + shift,
-            row.read(sequence.lower),
-            row.read(sequence.upper),
-        )
-        factor = jnp.where(free, row.read(tile.log_density) - log_density, -(shift**2) / 2)
-        # Only an excess over zero that rounding cannot explain is left for the caller to find.
-        rounding = 16 * jnp.finfo(dtype).eps * jnp.abs(shift * expected)
-        factor = jnp.where(factor < rounding, jnp.minimum(factor, 0), factor)
-        return row.write(y, jnp.where(free, value, 0)), log_chance + factor[0]
-
-    y = jnp.zeros((d, len(attempt)), dtype)
-    y, log_chance = fori_loop(d, extend, (y, y[0]))
-    z = y / sequence.scale
-    if tile.place.shape[-1] == 1:
-        return z[tile.place[:, 0]], log_chance
-    return jnp.take_along_axis(z, tile.place, 0, mode=lax.GatherScatterMode.CLIP), log_chance

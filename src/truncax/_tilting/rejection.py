@@ -7,12 +7,14 @@ draw gives its lane to the next in the queue, and when that is empty, to the dra
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from truncax import _lanes
+from truncax import _lanes, _tuning
 from truncax._control import while_loop
-from truncax._random import PROPOSAL, Keys
-from truncax._tilting.proposal import Proposal, propose
+from truncax._random import Keys
+from truncax._tilting.proposal import Proposal
+from truncax._tilting.trials import Attempts, Segments, propose
+from truncax._univariate import special
 
 
 class Accepted(NamedTuple):
@@ -23,7 +25,7 @@ class Accepted(NamedTuple):
 
 
 class _Queue(NamedTuple):
-    waiting: Array  # (tile,) places in the queue; the first `busy` are in use
+    waiting: Array  # (lanes,) places in the queue; the first `busy` are in use
     tried: Array
     busy: Array
     next_place: Array
@@ -40,33 +42,43 @@ def accept_reject(
 ) -> Accepted:
     """Fill in rows `draw_of[wanted]`. Both are (draws, problems of the group)."""
     jobs, total = _lanes.positions(wanted.ravel())
-    lane = jnp.arange(tile, dtype=jnp.int32)
-    d, dtype = accepted.z.shape[-1], accepted.z.dtype
+    segments, d, dtype = Segments.of(group), accepted.z.shape[-1], accepted.z.dtype
+    lanes = _tuning.proposals_at_once(tile, d, wanted.size)
+    lane = jnp.arange(lanes, dtype=jnp.int32)
+    # More attempts at once than this would mostly come after one that is accepted.
+    attempts_a_draw = jnp.ceil(0.3 / jnp.where(wanted.any(0), group.acceptance, 1).min())
     # Rounding alone cannot lift a log chance this far above zero.
     tolerance = jnp.finfo(dtype).eps ** 0.5 * d**0.5
 
     def step(state: tuple[_Queue, Accepted]) -> tuple[_Queue, Accepted]:
         queue, accepted = state
-        slot = lane % queue.busy
-        attempt = queue.tried[slot] + lane // queue.busy
+        used = jnp.clip(queue.busy.astype(dtype) * attempts_a_draw, tile, lanes).astype(jnp.int32)
+        turn, slot = lax.div(lane, queue.busy), lax.rem(lane, queue.busy)
+        attempt = jnp.where(lane < used, queue.tried[slot] + turn, max_proposals)
         job = jobs[queue.waiting[slot]]
-        draw = draw_of.ravel()[job]
-        draw_keys = Keys(keys.high[draw], keys.low[draw]).fold_in(PROPOSAL)
-        z, log_chance = propose(_lanes.take(group, job % wanted.shape[1]), draw_keys, attempt)
-        broken = ~(log_chance <= tolerance)
-        passed = draw_keys.fold_in(attempt, d).uniform(dtype) < jnp.exp(log_chance)
+        draw, problem = draw_of.ravel()[job], job % wanted.shape[1]
+        attempts = Attempts(problem, Keys(keys.high[draw], keys.low[draw]), attempt)
+        log_floor = special.log(attempts.uniform_at(jnp.array([d]), dtype)[0])
+        log_floor = jnp.where(attempt < max_proposals, log_floor, jnp.inf)
+        trials = propose(segments, d, attempts, log_floor, tile)
+        broken = ~(trials.log_chance <= tolerance)
 
-        decisive = jnp.where(passed | broken, attempt, max_proposals)
-        first = jnp.full(tile, max_proposals, jnp.int32).at[slot].min(decisive)
+        decisive = jnp.where((trials.log_chance >= log_floor) | broken, attempt, max_proposals)
+        first = jnp.full(lanes, max_proposals, jnp.int32).at[slot].min(decisive)
         winner = (attempt == first[slot]) & (attempt < max_proposals)
-        result = Accepted(z.T, jnp.where(broken, -1, 1) * (attempt + 1))
-        accepted = _lanes.put(accepted, jnp.where(winner, draw, len(accepted.z)), result)
+        row = jnp.where(winner, draw, len(accepted.z))
+        proposals = jnp.where(broken, -1, 1) * (attempt + 1)
 
-        tried = queue.tried + (tile - 1 - lane) // queue.busy + 1
+        def keep(index: _lanes.Index, accepted: Accepted) -> Accepted:
+            result = Accepted(trials.points(group, problem, index), proposals[index])
+            return _lanes.put(accepted, row[index], result)
+
+        tried = queue.tried + lax.div(used, queue.busy) + (lane < lax.rem(used, queue.busy))
         stays = (lane < queue.busy) & (first == max_proposals) & (tried < max_proposals)
-        return _refill(queue._replace(tried=tried), stays, total), accepted
+        queue = _refill(queue._replace(tried=tried), stays, total)
+        return queue, _lanes.for_at_least(winner, tile, keep, accepted)
 
-    count = jnp.minimum(total, tile)
+    count = jnp.minimum(total, lanes)
     start = _Queue(lane, jnp.zeros_like(lane), count, count)
     # Bounded: every step spends at least one of each waiting draw's proposals.
     return while_loop(lambda state: state[0].busy > 0, step, (start, accepted))[1]

@@ -137,7 +137,8 @@ def _sample(
     if count:
         keys = _targets.keys_of_shape(key, (count,))
         past = backward.Past(keys, lambda _: (field, None), length_at)
-        progress = backward.go_back(past, jnp.where(fault < 0, windows.levels, 0), progress, _TILE)
-        progress = backward.replay(past, progress, _TILE // 8)
+        levels = jnp.where(fault < 0, windows.levels, 0)
+        progress = backward.go_back(past, levels, progress, _TILE)
+        progress = backward.finish(past, levels, progress, _TILE // 8)
     x = jnp.where(progress.found[:, None], progress.z, jnp.nan)
     return x.reshape(*shape, d), fault
