@@ -196,6 +196,8 @@ def test_a_draw_depends_on_neither_tiles_nor_threads_nor_the_number_of_draws(nam
     x, info = drawn(name)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("truncax._tuning.threads", lambda *_: 3)
+        # Parts that overlap, and are so small that every window follows a chain.
+        patch.setattr("truncax._tuning.part_size", lambda *_: 12)
         few, few_info = run(dataclasses.replace(METHODS[name], tile=7), draws=50)
     np.testing.assert_allclose(few, x[:50], atol=1e-9)
     np.testing.assert_array_equal(few_info, np.array(info)[:, :50])

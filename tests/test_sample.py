@@ -4,6 +4,7 @@ Problems are padded to one shape, so that each method is compiled once for each 
 makes under 50 checks at `FALSE_ALARM` each.
 """
 
+import itertools
 import subprocess
 import sys
 
@@ -17,6 +18,7 @@ import truncax as tx
 from tests import oracles
 from tests.coupling import graphs
 from tests.oracles import FALSE_ALARM
+from truncax import _runners
 
 KEY, D, DRAWS, INF = jax.random.key(0), 4, 8000, np.inf
 COV = [[1, 0.5], [0.5, 1]]
@@ -137,8 +139,9 @@ def test_a_singular_precision_on_a_bounded_box(method):
     assert oracles.quadrature_p_value(draw(target, method), problem_of(target)) > FALSE_ALARM
 
 
-def test_one_dimension():
-    x = draw(tx.TruncatedNormal([1], [[4]], lower=2))
+@pytest.mark.parametrize("method", [None, tx.CFTP("ball", first_window=2)])
+def test_one_dimension(method):
+    x = draw(tx.TruncatedNormal([1], [[4]], lower=2), method)
     assert x.shape == (DRAWS, 1)
     assert stats.kstest(x[:, 0], stats.truncnorm(0.5, INF, 1, 2).cdf).pvalue > FALSE_ALARM
 
@@ -251,6 +254,21 @@ def test_a_method_that_cannot_finish(problem, method, status, remedy):
     x, info = jax.tree.map(np.asarray, tx.sample_with_info(KEY, target, DRAWS, method=method))
     assert set(info.status[~info.ok]) == {tx.Status[status]}
     assert (np.isnan(x) == ~info.ok[:, None]).all()
+
+
+def test_one_weight_above_the_tilting_bound_fails_every_part_of_the_call(monkeypatch):
+    run_tilting, calls = _runners.run_tilting, itertools.count()
+
+    def broken_once(*arguments):
+        progress, proposals, acceptance = run_tilting(*arguments)
+        return progress, proposals if next(calls) else proposals.at[0].set(-1), acceptance
+
+    monkeypatch.setattr(_runners, "run_tilting", broken_once)
+    monkeypatch.setattr("truncax._tuning.part_size", lambda *_: DRAWS // 2)
+    x, info = tx.sample_with_info(KEY, padded(0, COV, lower=0), DRAWS, method=tx.Tilting())
+    assert next(calls) == 2
+    assert (np.asarray(info.status) == tx.Status.SADDLE_NOT_FOUND).all()
+    assert np.isnan(x).all()
 
 
 @pytest.mark.parametrize(

@@ -116,6 +116,7 @@ def test_scan_with_traced_sparse_values():
 
 def test_one_draw_each_of_many_problems_split_between_threads(monkeypatch):
     monkeypatch.setattr("truncax._tuning.threads", lambda *_: 3)
+    monkeypatch.setattr("truncax._tuning.part_size", lambda *_: 2000)
     shift = np.random.default_rng(0).normal(size=(10_000, 3)) * 10
     x = tx.sample(KEY, tx.TruncatedNormal(shift, COV, lower=shift - 1), method=SHORT)
     reference = oracles.rejection(oracles.problem_of(0, COV, lower=-1), 40_000)

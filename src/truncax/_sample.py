@@ -24,6 +24,7 @@ from truncax._problem.batch import Problems, flatten
 from truncax._problem.standard import Arguments, Frame, arguments_of, restore, standardise
 from truncax._problem.target import MAX_DENSE_DIMENSION, TruncatedNormal
 from truncax._random import Keys, root_key
+from truncax._status import Status
 
 Shape = int | Sequence[int]
 Index = tuple[ArrayLike, ArrayLike]  # of a draw: its high and low 32 bits
@@ -172,8 +173,8 @@ def sample_at(keys: Keys, arguments: Arguments, strategy: Strategy) -> tuple[Arr
     if keys.high.size == 0 or not at_top_level((keys, arguments)):
         return _sample_in_one_program(keys, arguments, strategy)
     problems, frame = _prepare(arguments)
-    parts = _threads.run(keys, problems, strategy)
-    return _finish(parts, frame, arguments, keys.high.shape)
+    draws = _threads.run(keys, problems, strategy)
+    return _finish(draws, frame, arguments, keys.high.shape)
 
 
 @functools.partial(jax.jit, static_argnames="strategy")
@@ -193,13 +194,16 @@ def _prepare(arguments: Arguments) -> tuple[Problems, Frame]:
     return flatten(standard, arguments.layout), frame
 
 
-@program(static=("shape",))
+@program(static=("shape",), donate=("draws",))
 def _finish(
-    parts: list[Draws], frame: Frame, arguments: Arguments, shape: tuple[int, ...]
+    draws: Draws, frame: Frame, arguments: Arguments, shape: tuple[int, ...]
 ) -> tuple[Array, Info]:
-    return _result(
-        _threads.join(parts, shape, math.prod(frame.origin.shape[:-1])), frame, arguments
-    )
+    # A tilting bound that broke in one part of the call discredits the problem's other parts too.
+    status = draws.status.reshape(-1, math.prod(frame.origin.shape[:-1]))
+    broken = (status == Status.SADDLE_NOT_FOUND).any(0, keepdims=True)
+    draws = draws._replace(status=jnp.where(broken, Status.SADDLE_NOT_FOUND.value, status).ravel())
+    draws = jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), draws)
+    return _result(draws, frame, arguments)
 
 
 def _result(draws: Draws, frame: Frame, arguments: Arguments) -> tuple[Array, Info]:

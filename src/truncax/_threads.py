@@ -1,8 +1,13 @@
-"""An eager call on every CPU core: equal parts of its draws, or of its problems, in threads."""
+"""An eager call on every CPU core: equal parts of its draws, or of its problems, in threads.
+
+Each part is written into the result as it ends, so working memory does not grow with the call.
+"""
 
 import dataclasses
 import math
-from concurrent.futures import ThreadPoolExecutor
+from collections import deque
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,52 +21,78 @@ from truncax._problem.batch import Problems
 from truncax._random import Keys
 
 
-def run(keys: Keys, problems: Problems, strategy: Strategy) -> list[Draws]:
-    """The parts that `join` puts together. They hold the draws that a single run would give."""
+class _Split(NamedTuple):
+    """Parts of a (draws, problems) grid. JAX moves the last back to fit, so it may repeat draws."""
+
+    grid: tuple[int, int]
+    axis: int
+    size: int
+
+    @classmethod
+    def of(cls, draws: int, problems: Problems, threads: int) -> "_Split":
+        grid, axis = (draws, problems.size), int(problems.size > draws)
+        largest = _tuning.part_size(problems.costs, grid[1 - axis] * problems.dimension)
+        parts = threads * math.ceil(grid[axis] / (threads * largest))
+        return cls(grid, axis, math.ceil(grid[axis] / parts))
+
+    @property
+    def starts(self) -> range:
+        return range(0, self.grid[self.axis], self.size)
+
+
+def run(keys: Keys, problems: Problems, strategy: Strategy) -> Draws:
+    """The draws that a single run of the engine would give."""
     draws = keys.high.size // problems.size
-    parts = min(_tuning.threads(keys.high.size, problems.dimension), max(draws, problems.size))
+    threads = _tuning.threads(keys.high.size, problems.dimension)
+    split = _Split.of(draws, problems, threads)
     strategy = dataclasses.replace(strategy, planned_draws=strategy.planned_draws or draws)
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device  # type: ignore[attr-defined]
 
-    def run_part(number: int) -> Draws:
+    def run_part(start: int) -> Draws:
         # JAX's context managers do not reach other threads.
         with jax.enable_x64(x64), jax.default_device(device):
-            return _engine.run(*_part(keys, problems, number, parts), strategy)
+            rows: tuple[Array, ...] = problems[2:] if split.axis == 1 else ()
+            own_keys, rows = _cut(keys, rows, start, split)
+            own = Problems(*problems[:2], *rows) if rows else problems
+            return _engine.run(own_keys, own, strategy)
 
-    if parts == 1:
-        return [run_part(0)]
-    with ThreadPoolExecutor(parts) as pool:
-        return list(pool.map(lambda n: jax.block_until_ready(run_part(n)), range(parts)))
-
-
-def join(parts: list[Draws], shape: tuple[int, ...], problems: int) -> Draws:
-    draws = math.prod(shape) // problems
-
-    def whole(*leaves: Array) -> Array:
-        rest = leaves[0].shape[1:]
-        if _splits_problems(draws, problems):
-            joined = jnp.concatenate([leaf.reshape(draws, -1, *rest) for leaf in leaves], 1)
-            return joined[:, :problems].reshape(shape + rest)
-        return jnp.concatenate(leaves)[: draws * problems].reshape(shape + rest)
-
-    return jax.tree.map(whole, *parts)
+    if len(split.starts) == 1:
+        return run_part(0)
+    pool = ThreadPoolExecutor(threads)
+    try:
+        parts: deque[Future[Draws]] = deque(pool.submit(run_part, start) for start in split.starts)
+        whole = _blank(keys, problems.linear)
+        for start in split.starts:
+            whole = _paste(whole, parts.popleft().result(), start, split)
+        return whole
+    finally:
+        pool.shutdown(cancel_futures=True)  # An interrupt need not wait for the whole call.
 
 
-@program(static=("parts",))
-def _part(keys: Keys, problems: Problems, number: int, parts: int) -> tuple[Keys, Problems]:
-    keys = Keys(*(word.reshape(-1, problems.size) for word in keys))
-    axis = int(_splits_problems(*keys.high.shape))
-    size = -(-keys.high.shape[axis] // parts)
+@program(static=("split",))
+def _cut(
+    keys: Keys, rows: tuple[Array, ...], start: int, split: _Split
+) -> tuple[Keys, tuple[Array, ...]]:
+    def of_grid(word: Array) -> Array:
+        return lax.dynamic_slice_in_dim(word.reshape(split.grid), start, split.size, split.axis)
 
-    def cut(leaf: Array, axis: int = 0) -> Array:
-        padding = [(0, parts * size - n if i == axis else 0) for i, n in enumerate(leaf.shape)]
-        return lax.dynamic_slice_in_dim(jnp.pad(leaf, padding, "edge"), number * size, size, axis)
-
-    if axis == 1:
-        couplings, layout, *one_row_a_problem = problems
-        problems = Problems(couplings, layout, *map(cut, one_row_a_problem))
-    return Keys(*(cut(word, axis).ravel() for word in keys)), problems
+    own_keys = Keys(*(of_grid(word).ravel() for word in keys))
+    return own_keys, tuple(lax.dynamic_slice_in_dim(leaf, start, split.size) for leaf in rows)
 
 
-def _splits_problems(draws: int, problems: int) -> bool:
-    return problems > draws
+@program()
+def _blank(keys: Keys, linear: Array) -> Draws:
+    counts = jnp.zeros(keys.high.size, jnp.int32)
+    return Draws(jnp.zeros((len(counts), linear.shape[-1]), linear.dtype), counts, counts, counts)
+
+
+@program(static=("split",), donate=("whole",))
+def _paste(whole: Draws, part: Draws, start: int, split: _Split) -> Draws:
+    shape = (split.size, -1) if split.axis == 0 else (-1, split.size)
+
+    def paste(leaf: Array, piece: Array) -> Array:
+        rest = leaf.shape[1:]
+        grid, piece = leaf.reshape(split.grid + rest), piece.reshape(shape + rest)
+        return lax.dynamic_update_slice_in_dim(grid, piece, start, split.axis).reshape(leaf.shape)
+
+    return jax.tree.map(paste, whole, part)
