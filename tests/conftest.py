@@ -3,8 +3,12 @@
 import gc
 import os
 
-# Compilation takes most of the suite's time, and XLA's older code generator needs far less.
-os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Compilation takes most of the suite's time, and with these flags XLA needs far less.
+os.environ.setdefault(
+    "XLA_FLAGS",
+    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+)
 # Idle BLAS threads spin, on the core that the other test process needs.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 

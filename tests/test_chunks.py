@@ -94,7 +94,8 @@ def test_chunks_on_a_mesh_are_sharded_and_the_same(whole):
 
 def test_a_failed_draw_raises_from_its_own_chunk_and_not_from_beyond_the_end():
     method = tx.CFTP("interval", first_window=2, max_sweeps=2)
-    target = tx.TruncatedNormal(MEANS, [[1, 0.2], [0.2, 1]], lower=0, upper=3)
+    # About one draw in twenty fails, so a failure after a chunk of successes is all but certain.
+    target = tx.TruncatedNormal(MEANS, [[1, 0.5], [0.5, 1]], lower=0, upper=3)
     run = functools.partial(chunks, target=target, method=method)
 
     def fails(index):

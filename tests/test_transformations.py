@@ -117,7 +117,11 @@ def test_scan_with_traced_sparse_values():
 def test_one_draw_each_of_many_problems_split_between_threads(monkeypatch):
     monkeypatch.setattr("truncax._tuning.threads", lambda *_: 3)
     monkeypatch.setattr("truncax._tuning.part_size", lambda *_: 2000)
-    shift = np.random.default_rng(0).normal(size=(10_000, 3)) * 10
-    x = tx.sample(KEY, tx.TruncatedNormal(shift, COV, lower=shift - 1), method=SHORT)
+    generator = np.random.default_rng(0)
+    shift, sign = 10 * generator.normal(size=(10_000, 3)), generator.choice([-1, 1], (10_000, 3))
+    # One problem, moved and mirrored in many ways, so that each copy has its own matrix.
+    cov = sign[:, :, None] * np.asarray(COV) * sign[:, None]
+    lower, upper = np.sort([shift - sign, sign * np.inf], 0)
+    x = tx.sample(KEY, tx.TruncatedNormal(shift, cov, lower=lower, upper=upper), method=SHORT)
     reference = oracles.rejection(oracles.problem_of(0, COV, lower=-1), 40_000)
-    assert oracles.two_sample_p_value(np.asarray(x) - shift, reference) > FALSE_ALARM
+    assert oracles.two_sample_p_value(sign * (np.asarray(x) - shift), reference) > FALSE_ALARM

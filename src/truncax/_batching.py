@@ -54,11 +54,10 @@ def draw(keys: Keys, standard: Standard, layout: Layout | None, strategy: Strate
     return _batched(strategy)(keys, standard, layout)
 
 
-def check_lane_count(shape: tuple[int, ...]) -> None:
+def check_lane_count(shape: tuple[int, ...], remedy: str = "Use truncax.sample_chunks.") -> None:
     if math.prod(shape) > MAX_LANES:
         raise ValueError(
-            f"shape asks for {shape} draws, and one call makes at most 2**30. Use"
-            " truncax.sample_chunks."
+            f"shape asks for {shape} draws, and one call makes at most 2**30. {remedy}"
         )
 
 

@@ -51,10 +51,7 @@ def run(keys: Keys, problems: Problems, strategy: Strategy) -> Draws:
     def run_part(start: int) -> Draws:
         # JAX's context managers do not reach other threads.
         with jax.enable_x64(x64), jax.default_device(device):
-            rows: tuple[Array, ...] = problems[2:] if split.axis == 1 else ()
-            own_keys, rows = _cut(keys, rows, start, split)
-            own = Problems(*problems[:2], *rows) if rows else problems
-            return _engine.run(own_keys, own, strategy)
+            return _engine.run(*_part(keys, problems, start, split), strategy)
 
     if len(split.starts) == 1:
         return run_part(0)
@@ -67,6 +64,22 @@ def run(keys: Keys, problems: Problems, strategy: Strategy) -> Draws:
         return whole
     finally:
         pool.shutdown(cancel_futures=True)  # An interrupt need not wait for the whole call.
+
+
+def _part(keys: Keys, problems: Problems, start: int, split: _Split) -> tuple[Keys, Problems]:
+    """What all parts share is left out of the programs, which would copy it."""
+    if split.axis == 0:
+        return _cut(keys, (), start, split)[0], problems
+    keys, (matrix_of, *rows) = _cut(keys, problems[2:], start, split)
+    couplings = problems.couplings
+    if len(couplings) > split.size:  # Or every part would make room for every matrix's set-up.
+        couplings, matrix_of = _own_matrices(couplings, matrix_of)
+    return keys, Problems(couplings, problems.layout, matrix_of, *rows)
+
+
+@program()
+def _own_matrices(couplings: Array, matrix_of: Array) -> tuple[Array, Array]:
+    return couplings[matrix_of], jnp.arange(len(matrix_of), dtype=jnp.int32)
 
 
 @program(static=("split",))

@@ -13,6 +13,8 @@ LONG_PILOT = 1024
 LARGEST_DENSIFIED = 256
 
 _VECTOR = 16  # lanes
+_MOST_NUMBERS = 2**26  # in one working array
+_TILES_AT_ONCE = 8  # of proposals
 
 # Whether the program that is being traced will be compiled with `compiler_options`.
 has_compiler_options = ContextVar("has_compiler_options", default=False)
@@ -36,14 +38,12 @@ def compiler_options(effort: int) -> dict[str, Any]:
     """Tiles are too small to be worth splitting between threads, and suit the widest vectors."""
     if not _on_cpu():
         return {}
-    options = {
-        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-        "xla_cpu_prefer_vector_width": 512,
-    }
+    # The two loop passes are slow to run, and find nothing to gain in our loops.
+    skipped = "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops"
+    options = {"xla_disable_hlo_passes": skipped, "xla_cpu_prefer_vector_width": 512}
     # The older code generator compiles sooner, and its loops run half as fast.
     options["xla_cpu_use_fusion_emitters"] = effort == 2
-    if effort < 1:
-        options["xla_backend_optimization_level"] = 0
+    options["xla_backend_optimization_level"] = 3 if effort else 0
     return options
 
 
@@ -69,7 +69,7 @@ def block_size() -> int:
 def tile_size(sites_at_once: int, numbers_a_lane: int) -> int:
     """Lanes enough to fill the vector units, and few enough to stay in the cache."""
     if not _on_cpu():
-        return max(1, min(2**18 // sites_at_once, 2**26 // numbers_a_lane))
+        return max(1, min(2**18 // sites_at_once, _MOST_NUMBERS // numbers_a_lane))
     # Without our options, XLA would hand half of any larger tile to another thread, at a loss.
     elements = 512 if has_compiler_options.get() else 128
     if numbers_a_lane * _VECTOR > 2**22:
@@ -114,12 +114,18 @@ def proposal_tile_size(dimension: int, problems: int, draws: int) -> int:
     """Spare lanes try further proposals for the same draws, so a small call still gets a few."""
     length = math.ceil(dimension / segments(dimension))
     own_rows = length * dimension if problems > 1 else 0
-    return min(tile_size(1, length + own_rows), 8 * problems * draws)
+    whole_proposals = _MOST_NUMBERS // (dimension * min(segments(dimension), _TILES_AT_ONCE))
+    return min(tile_size(1, length + own_rows), whole_proposals, 8 * problems * draws)
 
 
 def proposals_at_once(tile: int, dimension: int, draws: int) -> int:
     """Several tiles start together, so that those which get far still fill one."""
-    return tile * min(segments(dimension), 8, math.ceil(8 * draws / tile))
+    return tile * min(segments(dimension), _TILES_AT_ONCE, math.ceil(8 * draws / tile))
+
+
+def attempts_a_draw(acceptance: jax.Array) -> jax.Array:
+    """More proposals at once for one draw would mostly come after one that is accepted."""
+    return 1 + 0.3 // acceptance
 
 
 def group_size(dimension: int, draws: int) -> int:

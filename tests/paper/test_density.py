@@ -81,6 +81,20 @@ def test_draws_without_the_replay_are_caught(monkeypatch):
     )
 
 
+def test_the_density_sees_no_state_outside_its_box():
+    seen = []
+
+    class Watched(Exponentials):
+        def parameter(self, k, x):
+            jax.debug.callback(seen.append, x)
+            return super().parameter(k, x)
+
+    model = Watched(*MODEL._replace(lower=MODEL.lower + 2, upper=MODEL.upper + 2))
+    paper.sample_density(KEY, model, 2).block_until_ready()
+    assert seen
+    assert ((model.lower <= np.array(seen)) & (np.array(seen) <= model.upper)).all()
+
+
 def test_the_search_finds_the_crossing():
     law = DensityField.of(jax.tree.map(jnp.asarray, MODEL)).conditional(jnp.int32(0))
     low, high = np.array([[-3.0, 0.5, -40.0]]), np.array([[1.0, 0.6, -2.0]])

@@ -55,3 +55,10 @@ def test_neither_segments_nor_tiles_change_a_draw(in_segments, segments, tile, m
     x, info = drawn(100, tile)
     np.testing.assert_array_equal(info.proposals, in_segments[1].proposals[:100])
     np.testing.assert_allclose(x, in_segments[0][:100], atol=1e-9)
+
+
+@pytest.mark.parametrize("d", [4, 70, 1000, 4096])
+def test_the_proposals_in_flight_fit_an_accelerator(d, monkeypatch):
+    monkeypatch.setattr(_tuning, "_on_cpu", lambda: False)
+    tile = _tuning.proposal_tile_size(d, 1, 10**6)
+    assert 2**20 <= _tuning.proposals_at_once(tile, d, 10**6) * d <= 2**26

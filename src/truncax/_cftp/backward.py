@@ -47,7 +47,7 @@ class Progress(NamedTuple):
     @property
     def next_level(self) -> Array:
         """An older window until the draw is found, and from then on a newer one."""
-        return self.failed - self.found
+        return jnp.where(self.found, self.failed - 1, self.failed)
 
     def searching(self, levels: Array) -> Array:
         return ~self.found & (self.failed < levels)
@@ -85,7 +85,8 @@ def _run_all(
         z, coalesced = past.run(lanes, level, start=before.z.T if follow else None)
         found = before.found | coalesced
         sweeps = before.sweeps + jnp.where(before.found, 0, past.length_at(lanes, level).total)
-        return _lanes.put(progress, lanes, Progress(z.T, found, level + ~found, sweeps))
+        after = Progress(z.T, found, jnp.where(found, level, level + 1), sweeps)
+        return _lanes.put(progress, lanes, after)
 
     def one_pass(progress: Progress) -> Progress:
         lanes, waiting = jnp.arange(len(progress.z), dtype=jnp.int32), pending(progress)

@@ -45,8 +45,7 @@ def accept_reject(
     segments, d, dtype = Segments.of(group), accepted.z.shape[-1], accepted.z.dtype
     lanes = _tuning.proposals_at_once(tile, d, wanted.size)
     lane = jnp.arange(lanes, dtype=jnp.int32)
-    # More attempts at once than this would mostly come after one that is accepted.
-    attempts_a_draw = jnp.ceil(0.3 / jnp.where(wanted.any(0), group.acceptance, 1).min())
+    attempts_a_draw = _tuning.attempts_a_draw(jnp.where(wanted.any(0), group.acceptance, 1).min())
     # Rounding alone cannot lift a log chance this far above zero.
     tolerance = jnp.finfo(dtype).eps ** 0.5 * d**0.5
 
@@ -73,7 +72,7 @@ def accept_reject(
             result = Accepted(trials.points(group, problem, index), proposals[index])
             return _lanes.put(accepted, row[index], result)
 
-        tried = queue.tried + lax.div(used, queue.busy) + (lane < lax.rem(used, queue.busy))
+        tried = queue.tried + lax.div(used - 1 - lane + queue.busy, queue.busy)
         stays = (lane < queue.busy) & (first == max_proposals) & (tried < max_proposals)
         queue = _refill(queue._replace(tried=tried), stays, total)
         return queue, _lanes.for_at_least(winner, tile, keep, accepted)

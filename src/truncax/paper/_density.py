@@ -129,6 +129,8 @@ def _sample(
     field, count = DensityField.of(density), math.prod(shape)
     d, fault = field.blocks, first_fault(field)
     progress = backward.Progress.start(count, d, field.lower.dtype)
+    # A window may follow a chain from here, and the density must see no state outside its box.
+    progress = progress._replace(z=jnp.broadcast_to(field.lower.T, (count, d)))
 
     def length_at(_: Array, level: Array) -> Length:
         sweeps = jnp.asarray(windows.first, jnp.int32) << jnp.maximum(level, 0)

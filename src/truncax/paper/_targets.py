@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from truncax._batching import check_lane_count
 from truncax._coupling.pattern import Layout
 from truncax._problem import diagnosis
 from truncax._problem.batch import Problems, flatten
@@ -18,8 +19,6 @@ from truncax._random import Keys, root_key
 from truncax._status import SamplingError, Status, first_status
 
 Tree = TypeVar("Tree")
-
-MAX_DRAWS = 2**30  # Lanes have 32-bit indices.
 
 
 class Lanes(NamedTuple):
@@ -84,11 +83,7 @@ def keys_of_shape(key: Array, shape: tuple[int, ...]) -> Keys:
 
 
 def check_draw_count(shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MAX_DRAWS:
-        raise ValueError(
-            f"shape asks for {shape} draws, and one call makes at most 2**30. Split the key and"
-            " make several calls."
-        )
+    check_lane_count(shape, "Split the key and make several calls.")
 
 
 def lanes_of(
