@@ -11,10 +11,10 @@ import truncax as tx
 from benchmarks import measure, workloads
 from benchmarks.peers import Peer
 from benchmarks.workloads import Problem
-from truncax import _explain, _plan
+from truncax import _plan
 from truncax._methods import Strategy
 from truncax._problem.batch import flatten
-from truncax._problem.standard import arguments_of
+from truncax._problem.standard import arguments_of, standardise
 
 COORDINATES = 1_000_000
 METHODS = {
@@ -95,14 +95,14 @@ def _time(problem: Problem, draws: int, method: object, share: float) -> dict | 
 def _shares(problem: Problem, draws: int) -> dict[str, float]:
     """The share of the work on which to time each method, from the planner's own forecasts."""
     arguments = arguments_of(target_of(problem))
-    problems = flatten(_explain._standardise(arguments)[0], arguments.layout)
+    problems = flatten(jax.jit(standardise)(arguments)[0], arguments.layout)
     everything, costs = problems.status == 0, problems.costs
     forecast = _plan.Forecast.blank(problems.size)
     forecast = _plan.with_pilot(forecast, problems, draws, Strategy(tilting=False))
     ball, _ = _plan.ball_windows(problems, everything, forecast.ball_window, None)
     cost = {"interval": forecast.interval_window * costs.sweep, "ball": ball * costs.ball_step}
     if problems.dimension <= 2000:
-        cost["tilting"] = costs.proposal / _explain._acceptance(problems, everything, ball)
+        cost["tilting"] = costs.proposal / _plan.acceptance_rates(problems, everything)
     total = {label: float(np.sum(value)) * draws / 1e9 for label, value in cost.items()}
     allowed = max(_SECONDS, 4 * min(total.values()))
     lanes = draws * problems.size

@@ -181,6 +181,18 @@ def test_new_values_do_not_recompile(caplog):
         assert "Compiling" in caplog.text
 
 
+def test_the_default_compiles_a_method_once_and_then_serves_any_values(caplog):
+    def uses_tilting(nugget, mean):
+        target = tx.TruncatedNormal(mean, 1 - nugget + nugget * np.eye(D), lower=0)
+        return bool(np.asarray(tx.sample_with_info(KEY, target)[1].proposals))
+
+    assert [uses_tilting(nugget, np.zeros(D)) for nugget in (1, 1e-4)] == [False, True]
+    with jax.log_compiles():
+        used = {uses_tilting(n, np.full(D, m)) for n in (0.9, 0.5, 0.1, 1e-3) for m in (-2.0, 2.0)}
+    assert used == {False, True}
+    assert "Compiling" not in caplog.text
+
+
 def test_importing_changes_no_jax_setting():
     script = (
         "import jax; before = dict(jax.config.values); import truncax;"
@@ -260,8 +272,8 @@ def test_one_weight_above_the_tilting_bound_fails_every_part_of_the_call(monkeyp
     run_tilting, calls = _runners.run_tilting, itertools.count()
 
     def broken_once(*arguments):
-        progress, proposals, acceptance = run_tilting(*arguments)
-        return progress, proposals if next(calls) else proposals.at[0].set(-1), acceptance
+        progress, proposals, forecast = run_tilting(*arguments)
+        return progress, proposals if next(calls) else proposals.at[0].set(-1), forecast
 
     monkeypatch.setattr(_runners, "run_tilting", broken_once)
     monkeypatch.setattr("truncax._tuning.part_size", lambda *_: DRAWS // 2)

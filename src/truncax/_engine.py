@@ -65,12 +65,11 @@ def run(keys: Keys, problems: Problems, strategy: Strategy) -> Draws:
         return state._replace(forecast=forecast, contractions=contractions)
 
     def tilt(state: _State, todo: _Agenda) -> _State:
-        so_far = state.progress, state.proposals, state.forecast.acceptance
+        so_far = state.progress, state.proposals, state.forecast
         budget: Any = np.int32(strategy.max_proposals)
-        progress, proposals, acceptance = _runners.run_tilting(
+        progress, proposals, forecast = _runners.run_tilting(
             keys, problems, todo.tilting, budget, *so_far, strategy.tile
         )
-        forecast = state.forecast._replace(acceptance=acceptance)
         return state._replace(forecast=forecast, progress=progress, proposals=proposals)
 
     def go_back(state: _State, todo: _Agenda) -> _State:

@@ -4,9 +4,8 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from truncax import _lanes, _plan, _tuning
+from truncax import _plan
 from truncax._compile import at_top_level, program
 from truncax._methods import Strategy
 from truncax._problem import diagnosis
@@ -15,7 +14,6 @@ from truncax._problem.standard import arguments_of, standardise
 from truncax._problem.target import TruncatedNormal
 from truncax._sample import Shape, checked_shape
 from truncax._status import Status
-from truncax._tilting.proposal import prepare
 
 _INTERVAL, _BALL, _TILTING, _NONE = (
     "coupling from the past with interval bounds",
@@ -79,23 +77,13 @@ def _choose(problems: Problems, draws: int) -> tuple[_plan.Forecast, np.ndarray]
     order = _plan.tilting_order(forecast, rival, draws, strategy, costs)
     acceptance = jnp.full_like(rival, jnp.nan)
     if _plan.may_tilt(problems, strategy) and order.set_up.any():
-        acceptance = _acceptance(problems, order.set_up, acceptance)
+        acceptance = _plan.acceptance_rates(problems, order.set_up)
     conditions = acceptance >= order.least_acceptance, schedule.early_levels, schedule.levels
     choices = np.select(
         [np.asarray(c, bool) for c in conditions], [_TILTING, _INTERVAL, _BALL], _NONE
     )
     ball_window = jnp.where(ball_seen, forecast.ball_window, jnp.nan)
     return forecast._replace(ball_window=ball_window, acceptance=acceptance), choices
-
-
-@program()
-def _acceptance(problems: Problems, wanted: Array, rates: Array) -> Array:
-    def predict(index: Array, rates: Array) -> Array:
-        return _lanes.put(
-            rates, index, prepare(problems.field(index)).acceptance.astype(rates.dtype)
-        )
-
-    return _lanes.for_selected(wanted, _tuning.group_size(problems.dimension, 1), predict, rates)
 
 
 def _reasons(method: str, typical: _plan.Forecast, problems: Problems, draws: int) -> list[str]:
@@ -121,7 +109,7 @@ def _reasons(method: str, typical: _plan.Forecast, problems: Problems, draws: in
     def price(nanoseconds: float) -> str:
         return f"; predicted cost {nanoseconds / 1000:,.3g} µs of one CPU core"
 
-    interval, ball, rate = map(float, typical)
+    interval, ball, rate = map(float, typical[:3])
     why = Status.TOO_HARD.message if method == _NONE else "It is predicted to be the cheapest."
     return [
         f"  {why}",

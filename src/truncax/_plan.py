@@ -15,6 +15,7 @@ from truncax._cftp.window import Length
 from truncax._compile import program
 from truncax._methods import Strategy
 from truncax._problem.batch import Problems
+from truncax._tilting.proposal import prepare
 
 # Interval bounds get this many windows before another method may take a draw over.
 _INTERVAL_LEVELS = 5
@@ -25,12 +26,13 @@ class Forecast(NamedTuple):
 
     interval_window: Array
     ball_window: Array
-    acceptance: Array  # of tilting: 1 before its set-up, 0 with no saddle, negated once it has run
+    acceptance: Array  # of tilting: 1 before its set-up, and 0 if it has no saddle point
+    tilted: Array  # whether tilting has drawn, and so has no fresh proposals left
 
     @classmethod
     def blank(cls, problems: int) -> "Forecast":
         never = jnp.full(problems, jnp.inf, jnp.float32)
-        return cls(never, never, jnp.ones_like(never))
+        return cls(never, never, jnp.ones_like(never), jnp.zeros(problems, bool))
 
 
 class Schedule(NamedTuple):
@@ -114,6 +116,18 @@ def ball_windows(
     return _lanes.for_selected(wanted, problems.tile_size, predict, windows), contractions
 
 
+@program()
+def acceptance_rates(problems: Problems, wanted: Array) -> Array:
+    """What tilting would accept of the wanted problems' proposals. The others get NaN."""
+
+    def predict(index: Array, rates: Array) -> Array:
+        predicted = prepare(problems.field(index)).acceptance
+        return _lanes.put(rates, index, predicted.astype(rates.dtype))
+
+    unknown = jnp.full(problems.size, jnp.nan, jnp.float32)
+    return _lanes.for_selected(wanted, _tuning.group_size(problems.dimension, 1), predict, unknown)
+
+
 def ball_may_win(forecast: Forecast, strategy: Strategy, costs: _tuning.Costs) -> Array:
     if strategy.first_window is not None:
         return jnp.full(forecast.interval_window.shape, not strategy.interval)
@@ -157,7 +171,7 @@ def tilting_order(
     """When tilting should draw, rather than windows that cost `rival` a draw."""
     set_up = costs.tilting_set_up / (strategy.planned_draws or draws)
     hopeful = forecast.acceptance >= _least_acceptance(rival - set_up, strategy, costs)
-    return TiltingOrder(hopeful, _least_acceptance(rival, strategy, costs))
+    return TiltingOrder(hopeful & ~forecast.tilted, _least_acceptance(rival, strategy, costs))
 
 
 def _least_acceptance(rival: Array, strategy: Strategy, costs: _tuning.Costs) -> Array:

@@ -9,7 +9,7 @@ from truncax._cftp.backward import Past, Progress
 from truncax._cftp.ball import Ball, Contraction
 from truncax._cftp.field import Field
 from truncax._compile import program
-from truncax._plan import Schedule, TiltingOrder
+from truncax._plan import Forecast, Schedule, TiltingOrder
 from truncax._problem.batch import Problems
 from truncax._random import Keys
 from truncax._tilting.proposal import prepare
@@ -54,10 +54,10 @@ def run_tilting(
     max_proposals: Array,
     progress: Progress,
     proposals: Array,
-    acceptance: Array,
+    forecast: Forecast,
     tile: int | None,
-) -> tuple[Progress, Array, Array]:
-    """The last three arrays, updated. Only one group of problems is ever set up at a time."""
+) -> tuple[Progress, Array, Forecast]:
+    """What it was given, updated. Only one group of problems is ever set up at a time."""
     open_draws = ~progress.found.reshape(-1, problems.size)
     draws, d = len(open_draws), problems.dimension
     group_size = min(problems.size, _tuning.group_size(d, draws))
@@ -72,8 +72,10 @@ def run_tilting(
         wanted = open_draws[:, index] & (wins & ~repeated)[None]
         draw_of = jnp.arange(draws, dtype=jnp.int32)[:, None] * problems.size + index[None]
         accepted = accept_reject(group, wanted, draw_of, keys, accepted, max_proposals, lanes)
-        return accepted, _lanes.put(acceptance, index, jnp.where(wins, -predicted, predicted))
+        return accepted, _lanes.put(acceptance, index, predicted)
 
-    start = Accepted(progress.z, proposals), acceptance
+    start = Accepted(progress.z, proposals), forecast.acceptance
     (z, proposals), acceptance = _lanes.for_selected(order.set_up, group_size, draw_group, start)
-    return progress._replace(z=z, found=progress.found | (proposals != 0)), proposals, acceptance
+    tilted = forecast.tilted | (order.set_up & (acceptance >= order.least_acceptance))
+    progress = progress._replace(z=z, found=progress.found | (proposals != 0))
+    return progress, proposals, forecast._replace(acceptance=acceptance, tilted=tilted)
