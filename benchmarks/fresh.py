@@ -22,9 +22,20 @@ def eager() -> dict:
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **__: compiled.append("backend_compile" in event)
     )
-    for shift in np.linspace(-2, 2, 20):
-        tx.sample(key, target_of(problem._replace(mean=problem.mean + shift)))
-    return {"first": first, "repeated": repeated, "recompilations": sum(compiled)}
+
+    def cost_of(others: list[workloads.Problem]) -> dict:
+        compiled.clear()
+        elapsed = measure.seconds(lambda: [tx.sample(key, target_of(other)) for other in others])
+        return {"compilations": sum(compiled), "seconds": elapsed}
+
+    means = [problem._replace(mean=problem.mean + shift) for shift in np.linspace(-2, 2, 20)]
+    # The strongest of these couplings call for another method.
+    matrices = [
+        workloads.centred(np.linalg.inv(workloads.equicorrelated(4, rho)), 0, np.inf)
+        for rho in np.linspace(0, 0.999, 20)
+    ]
+    new_values = {"means": cost_of(means), "matrices": cost_of(matrices)}
+    return {"first": first, "repeated": repeated, "new values": new_values}
 
 
 def jitted() -> dict:

@@ -110,7 +110,13 @@ def _fresh(fresh: dict) -> str:
         for how, run in (("eagerly", eager), ("under `jit`", jitted))
     ]
     rows += [
-        ["The eager call with 20 other means", f"{eager['recompilations']} compilations"],
+        [
+            f"The eager call with 20 other {what}",
+            f"{run['compilations']} compilations, {run['seconds']:.2f} s in all",
+        ]
+        for what, run in eager["new values"].items()
+    ]
+    rows += [
         [
             "One draw of a lattice of a million sites",
             f"{sites['seconds']:.0f} s with compilation;"
