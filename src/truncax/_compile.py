@@ -5,11 +5,13 @@ options that suit long loops over small tiles. JAX allows those only at the top 
 """
 
 import functools
+import inspect
 import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from truncax import _control, _tuning
@@ -19,13 +21,17 @@ Result = TypeVar("Result")
 
 
 def program(
-    static: tuple[str, ...] = (), donate: tuple[str, ...] = ()
+    static: tuple[str, ...] = (), donate: tuple[str, ...] = (), copies: str | None = None
 ) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
-    """Like `jax.jit`. Inside a transformation, at least one argument must be traced."""
+    """Like `jax.jit`. Inside a transformation, at least one argument must be traced.
+
+    Small arrays get less optimisation. If a static count or shape multiplies the work that they
+    stand for, `copies` names that argument.
+    """
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
         nested = jax.jit(_in_context(function, False), static_argnames=static)
-        lock = threading.Lock()
+        signature, lock = inspect.signature(function), threading.Lock()
 
         @functools.cache
         def top_level(effort: int) -> Callable[..., Result]:
@@ -42,10 +48,12 @@ def program(
             leaves = jax.tree.leaves((args, kwargs))
             if _traced(leaves):
                 return nested(*args, **kwargs)
-            effort = _tuning.effort(max(getattr(leaf, "size", 0) for leaf in leaves))
+            size = max(getattr(leaf, "size", 0) for leaf in leaves)
+            if copies:
+                size *= int(np.prod(signature.bind(*args, **kwargs).arguments[copies]))
             # Or each thread would compile its own copy. The call returns before the work is done.
             with lock:
-                return top_level(effort)(*args, **kwargs)
+                return top_level(_tuning.effort(size))(*args, **kwargs)
 
         return call
 

@@ -219,7 +219,7 @@ def _run(lanes: Lanes, settings: Settings, capacity: int) -> Counted:
     return _lanes.for_selected(lanes.valid, tile, one_tile, (draws, past))[0]
 
 
-@program(static=("shape", "capacity"))
+@program(static=("shape", "capacity"), copies="shape")
 def points_at_time_zero(
     key: Array, arguments: Arguments, settings: Settings, shape: tuple[int, ...], capacity: int
 ) -> tuple[Counted, Array]:

@@ -55,7 +55,7 @@ def gibbs_sweep(field: Field, keys: Keys, index: Array, z: Array) -> Array:
     return fori_loop(field.blocks, update, z)
 
 
-@program(static=("length",))
+@program(static=("length",), copies="length")
 def paths_from(key: Array, arguments: Arguments, start: Array, length: int) -> Array:
     if start.size == 0 or length == 1:
         return jnp.broadcast_to(start, (length, *start.shape))

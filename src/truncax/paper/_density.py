@@ -122,7 +122,7 @@ class _Windows(NamedTuple):
     levels: Array | int
 
 
-@program(static=("shape",))
+@program(static=("shape",), copies="shape")
 def _sample(
     key: Array, density: Density, windows: _Windows, shape: tuple[int, ...]
 ) -> tuple[Array, Array]:

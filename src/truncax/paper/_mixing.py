@@ -155,7 +155,7 @@ def _run(lanes: Lanes, settings: _Settings) -> Array:
     return _lanes.for_selected(lanes.valid, lanes.problems.tile_size, one_tile, times)
 
 
-@program(static=("runs",))
+@program(static=("runs",), copies="runs")
 def _mixing_sweeps(
     key: Array, arguments: Arguments, settings: _Settings, runs: int
 ) -> tuple[Array, Array]:

@@ -149,7 +149,7 @@ def _run(lanes: Lanes, attempts: Array) -> Counted:
     return _lanes.for_selected(lanes.valid, _TILE, one_tile, start)[0]
 
 
-@program(static=("shape",))
+@program(static=("shape",), copies="shape")
 def _rejection(
     key: Array, arguments: Arguments, attempts: int, shape: tuple[int, ...]
 ) -> tuple[Counted, Array]:
