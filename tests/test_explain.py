@@ -54,3 +54,11 @@ def test_refuses_invalid_and_traced_targets():
     with pytest.raises(TypeError, match="concrete"):
         jax.jit(tx.explain)(target)
     assert tx.explain(target, 0) == "There is nothing to draw."
+
+
+def test_a_batch_gets_the_reasons_that_hold_for_most_of_its_problems():
+    """Tilting takes the wide boxes, and a few narrower ones that never looked at ball bounds."""
+    text = tx.explain(target_of(workloads.probit(workloads.random_correlation(8), 1000)))
+    reasons = text[text.index("Method: minimax tilting") :]
+    assert "Interval bounds: would not coalesce" in reasons
+    assert re.search(r"Ball bounds: about [\d,]+ steps", reasons)

@@ -1,6 +1,7 @@
 """`explain`: the automatic choice, in words."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -59,7 +60,7 @@ def explain(target: TruncatedNormal, shape: Shape | None = None) -> str:
         chosen = choices == method
         if chosen.any():
             share = "" if count == 1 else f" for {chosen.sum():,} of them (medians follow)"
-            typical = _plan.Forecast(*(np.median(np.asarray(a)[chosen]) for a in forecast))
+            typical = _plan.Forecast(*(_median(np.asarray(a)[chosen]) for a in forecast))
             lines += [f"Method: {method}{share}.", *_reasons(method, typical, problems, draws)]
     return "\n".join(lines)
 
@@ -84,6 +85,12 @@ def _choose(problems: Problems, draws: int) -> tuple[_plan.Forecast, np.ndarray]
     )
     ball_window = jnp.where(ball_seen, forecast.ball_window, jnp.nan)
     return forecast._replace(ball_window=ball_window, acceptance=acceptance), choices
+
+
+def _median(forecasts: np.ndarray) -> Any:
+    """Over the problems that were looked at, unless most were not."""
+    seen = forecasts[~np.isnan(forecasts)]
+    return np.median(seen if 2 * len(seen) >= len(forecasts) else forecasts)
 
 
 def _reasons(method: str, typical: _plan.Forecast, problems: Problems, draws: int) -> list[str]:
