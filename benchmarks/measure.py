@@ -19,11 +19,22 @@ def seconds(call: Callable[[], object]) -> float:
 
 
 def best_seconds(call: Callable[[], object], budget: float = 1.0, repeats: int = 7) -> float:
-    """The fastest of as many calls as fit in the budget."""
-    times = [seconds(call)]
-    while len(times) < repeats and sum(times) < budget:
-        times.append(seconds(call))
-    return min(times)
+    return best_in_turns({"only": call}, budget, repeats)["only"]
+
+
+def best_in_turns(
+    calls: dict[str, Callable[[], object]], budget: float = 1.0, repeats: int = 7
+) -> dict[str, float]:
+    """The fastest time of each call: of three, and of more while they fit in its budget.
+
+    The calls take turns, so that a slow spell of the machine does not fall on just one of them.
+    """
+    times: dict[str, list[float]] = {label: [] for label in calls}
+    for turn in range(repeats):
+        for label, call in calls.items():
+            if turn < 3 or sum(times[label]) < budget:
+                times[label].append(seconds(call))
+    return {label: min(own) for label, own in times.items()}
 
 
 def seconds_and_memory(call: Callable[[], object]) -> tuple[float, float | None]:

@@ -35,8 +35,8 @@ def _cost(problem: Problem, draws: int) -> tuple[float, float | None, int]:
         return tx.sample(jax.random.key(0), target_of(problem), draws)
 
     size = call().block_until_ready().size
-    warm, megabytes = measure.seconds_and_memory(call)
-    return min(warm, measure.best_seconds(call)), megabytes, size
+    _, megabytes = measure.seconds_and_memory(call)
+    return measure.best_seconds(call), megabytes, size
 
 
 def sweeps() -> dict:

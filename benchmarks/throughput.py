@@ -1,5 +1,6 @@
 """Draws a second on every workload: each of our methods in both dtypes, and each peer."""
 
+import functools
 import math
 import subprocess
 import sys
@@ -50,9 +51,7 @@ def run(name: str, peers: list[Peer]) -> dict:
     result = {"dimension": problem.mean.shape[-1], "peers": {}}
     for dtype in DTYPES:
         cast = Problem(*(array.astype(dtype) for array in problem))
-        result[dtype] = {
-            label: _time(cast, draws, method, shares[label]) for label, method in METHODS.items()
-        }
+        result[dtype] = _time_methods(cast, draws, shares)
     for peer in peers:
         try:
             result["peers"][peer.name] = peer.rate(problem, draws)
@@ -63,33 +62,40 @@ def run(name: str, peers: list[Peer]) -> dict:
     return result
 
 
-def _time(problem: Problem, draws: int, method: object, share: float) -> dict | None:
-    """None if the method cannot do the problem, or not in reasonable time."""
-    if share == 0:
-        return None
+def _time_methods(problem: Problem, draws: int, shares: dict[str, float]) -> dict[str, dict | None]:
+    """None for a method that cannot do the problem, or not in reasonable time."""
+    calls, counts, figures = {}, {}, {}
+    for label, method in METHODS.items():
+        if shares[label] == 0:
+            continue
+        part, part_draws = _part_of(problem, draws, shares[label])
+        call = functools.partial(_draw, part, part_draws, method)
+        try:
+            first = measure.seconds(call)
+        except tx.SamplingError:
+            continue
+        warm, megabytes = measure.seconds_and_memory(call)
+        calls[label], counts[label] = call, part_draws * math.prod(part.mean.shape[:-1])
+        figures[label] = {
+            "compilation": max(0.0, first - warm),
+            "megabytes": megabytes,
+            "partial": shares[label] < 1,
+        }
+    for label, seconds in measure.best_in_turns(calls).items():
+        figures[label]["rate"] = counts[label] / seconds
+    return {label: figures.get(label) for label in METHODS}
+
+
+def _part_of(problem: Problem, draws: int, share: float) -> tuple[Problem, int]:
     if problem.mean.ndim == 1:
-        draws = math.ceil(draws * share)
-    else:
-        part = slice(math.ceil(len(problem.mean) * share))
-        problem = Problem(
-            problem.mean[part], problem.precision, problem.lower[part], problem.upper[part]
-        )
+        return problem, math.ceil(draws * share)
+    mean, precision, lower, upper = problem
+    part = slice(math.ceil(len(mean) * share))
+    return Problem(mean[part], precision, lower[part], upper[part]), draws
 
-    def call():
-        return tx.sample(jax.random.key(0), target_of(problem), draws, method=method)
 
-    try:
-        first = measure.seconds(call)
-    except tx.SamplingError:
-        return None
-    warm, megabytes = measure.seconds_and_memory(call)
-    best = min(warm, measure.best_seconds(call)) if warm < 1 else warm
-    return {
-        "rate": draws * math.prod(problem.mean.shape[:-1]) / best,
-        "compilation": max(0.0, first - warm),
-        "megabytes": megabytes,
-        "partial": share < 1,
-    }
+def _draw(problem: Problem, draws: int, method: object) -> jax.Array:
+    return tx.sample(jax.random.key(0), target_of(problem), draws, method=method)
 
 
 def _shares(problem: Problem, draws: int) -> dict[str, float]:
