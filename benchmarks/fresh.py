@@ -11,7 +11,7 @@ import numpy as np
 
 import truncax as tx
 from benchmarks import measure, workloads
-from benchmarks.throughput import target_of
+from benchmarks.throughput import draw, target_of
 
 
 def eager() -> dict:
@@ -50,7 +50,7 @@ def jitted() -> dict:
 
 def million_sites() -> dict:
     problem = workloads.lattice(1000)
-    elapsed = measure.seconds(lambda: tx.sample(jax.random.key(0), target_of(problem)))
+    elapsed = measure.seconds(lambda: draw(problem))
     return {"seconds": elapsed, "megabytes": measure.process_peak_megabytes()}
 
 

@@ -1,11 +1,13 @@
 """How time and memory grow with the work, and the cost of one sweep."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
 import truncax as tx
 from benchmarks import measure, workloads
-from benchmarks.throughput import DTYPES, target_of
+from benchmarks.throughput import DTYPES, draw, target_of
 from benchmarks.workloads import Problem
 
 SWEEP_PROBLEMS = ("probit-4", "ex1-near-29", "lattice-32", "tridiagonal-100000")
@@ -31,9 +33,7 @@ def growth() -> dict:
 
 
 def _cost(problem: Problem, draws: int) -> tuple[float, float | None, int]:
-    def call():
-        return tx.sample(jax.random.key(0), target_of(problem), draws)
-
+    call = functools.partial(draw, problem, draws)
     size = call().block_until_ready().size
     _, megabytes = measure.seconds_and_memory(call)
     return measure.best_seconds(call), megabytes, size

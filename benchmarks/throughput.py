@@ -37,6 +37,11 @@ def target_of(problem: Problem) -> tx.TruncatedNormal:
     return tx.TruncatedNormal(mean, precision=precision, lower=lower, upper=upper)
 
 
+def draw(problem: Problem, shape: int | tuple[int, ...] = (), method: object = None) -> jax.Array:
+    """A user's call, which includes building the target."""
+    return tx.sample(jax.random.key(0), target_of(problem), shape, method=method)
+
+
 def draws_of(name: str, problem: Problem) -> int:
     """A million coordinates in all; a quarter of that where one draw takes a billion operations."""
     if name in workloads.BATCHED:
@@ -69,7 +74,7 @@ def _time_methods(problem: Problem, draws: int, shares: dict[str, float]) -> dic
         if shares[label] == 0:
             continue
         part, part_draws = _part_of(problem, draws, shares[label])
-        call = functools.partial(_draw, part, part_draws, method)
+        call = functools.partial(draw, part, part_draws, method)
         try:
             first = measure.seconds(call)
         except tx.SamplingError:
@@ -92,10 +97,6 @@ def _part_of(problem: Problem, draws: int, share: float) -> tuple[Problem, int]:
     mean, precision, lower, upper = problem
     part = slice(math.ceil(len(mean) * share))
     return Problem(mean[part], precision, lower[part], upper[part]), draws
-
-
-def _draw(problem: Problem, draws: int, method: object) -> jax.Array:
-    return tx.sample(jax.random.key(0), target_of(problem), draws, method=method)
 
 
 def _shares(problem: Problem, draws: int) -> dict[str, float]:
