@@ -45,13 +45,18 @@ def at_step(tree: Carry, index: Array) -> Carry:
     )
 
 
+def either(condition: Array, first: Callable[[], Carry], second: Callable[[], Carry]) -> Carry:
+    """`first()` if the scalar `condition` holds, else `second()`. Only one of them runs."""
+    if not _typed_axes():
+        return lax.cond(condition, first, second)
+    first, second = (jax.jit(functools.partial(branch)) for branch in (first, second))
+    like = condition, jax.eval_shape(first), jax.eval_shape(second)
+    return lax.cond(condition, lambda: _vary(first(), like), lambda: _vary(second(), like))
+
+
 def when(condition: Array, compute: Callable[[], Carry], otherwise: Carry) -> Carry:
     """`compute()` if the scalar `condition` holds; else `otherwise`, without doing the work."""
-    if not _typed_axes():
-        return lax.cond(condition, compute, lambda: otherwise)
-    compute = jax.jit(functools.partial(compute))
-    like = condition, otherwise, jax.eval_shape(compute)
-    return lax.cond(condition, lambda: _vary(compute(), like), lambda: _vary(otherwise, like))
+    return either(condition, compute, lambda: otherwise)
 
 
 def vary_together(tree: Carry) -> Carry:

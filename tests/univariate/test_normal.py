@@ -8,7 +8,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from truncax._univariate import normal, special
+from truncax._univariate import normal, regimes, special
 
 mp.mp.dps = 80
 
@@ -61,6 +61,17 @@ def test_quantile_and_cdf(dtype):
         np.testing.assert_allclose(reached, level, rtol=0, atol=TOLERANCE[dtype])
         np.testing.assert_allclose(below, reached, rtol=0, atol=TOLERANCE[dtype])
         np.testing.assert_allclose(above, 1 - reached, rtol=0, atol=TOLERANCE[dtype])
+
+
+@both_dtypes
+@pytest.mark.parametrize("distances", [(-6, 2), (-6, 235), (38, 235)], ids=["near", "mixed", "far"])
+def test_skipping_a_set_of_formulas_keeps_the_right_one(distances, dtype):
+    """At 235 the tails of `Body` underflow, and at −6 the series of `Ramp` fails."""
+    mean = -jnp.array(distances, dtype)
+    interval = jnp.zeros_like(mean), jnp.full_like(mean, 12)
+    z = regimes.evaluate_sparingly(lambda law: law.quantile(0 * mean + 0.7), mean, *interval)
+    reached = [Exact(m, 0, 12).cdf(value) for m, value in zip(mean, z, strict=True)]
+    np.testing.assert_allclose(reached, 0.7, rtol=0, atol=TOLERANCE[dtype])
 
 
 @both_dtypes

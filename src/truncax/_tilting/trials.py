@@ -17,7 +17,7 @@ from truncax._control import at_step, fori_loop
 from truncax._coupling.dense import DenseCoupling, product
 from truncax._random import PROPOSAL, Keys, address
 from truncax._tilting.proposal import Proposal
-from truncax._univariate.regimes import evaluate
+from truncax._univariate.regimes import evaluate_sparingly
 
 
 class Segments(NamedTuple):
@@ -110,7 +110,7 @@ def _extend(
         u = attempts.uniform_at(index * length + row.ids, dtype)
         tilt, shift = row.read(tile.tilt), row.read(shifts) + row.dot(y)
         expected, free = row.read(tile.expected), row.read(tile.free)
-        value, log_density = evaluate(
+        value, log_density = evaluate_sparingly(
             lambda law: (law.quantile(u), law.shifted_log_density(expected, tilt, shift)),
             tilt + shift,
             row.read(tile.lower),

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._control import when
+from truncax._control import either, when
 from truncax._univariate import special
 
 Result = TypeVar("Result")
@@ -152,13 +152,30 @@ def evaluate(
 
     Where lower == upper only the quantile has a meaning.
     """
-    body = Body(mean, lower, upper)
-    bits = jnp.finfo(mean.dtype).bits
-    hard = (lower < upper) & ((body.near > _FAR[bits]) | (upper - lower < _NARROW[bits]))
-    usual = formula(body)
+    hard, usual = _needs_ramp(mean, lower, upper), formula(Body(mean, lower, upper))
+    return when(hard.any(), lambda: _where(hard, formula(Ramp(mean, lower, upper)), usual), usual)
 
-    def mixed() -> Result:
+
+def evaluate_sparingly(
+    formula: Callable[[Body | Ramp], Result], mean: Array, lower: Array, upper: Array
+) -> Result:
+    """As `evaluate`, and `Body` too is skipped if none needs it. That is more code to compile."""
+    hard = _needs_ramp(mean, lower, upper)
+
+    def usual() -> Result:
+        return formula(Body(mean, lower, upper))
+
+    def with_ramp() -> Result:
         ramp = formula(Ramp(mean, lower, upper))
-        return jax.tree.map(lambda *pair: jnp.where(hard, *pair), ramp, usual)
+        return when(~hard.all(), lambda: _where(hard, ramp, usual()), ramp)
 
-    return when(hard.any(), mixed, usual)
+    return either(hard.any(), with_ramp, usual)
+
+
+def _needs_ramp(mean: Array, lower: Array, upper: Array) -> Array:
+    bits, near = jnp.finfo(mean.dtype).bits, _Mirrored(mean, lower, upper).near
+    return (lower < upper) & ((near > _FAR[bits]) | (upper - lower < _NARROW[bits]))
+
+
+def _where(hard: Array, ramp: Result, body: Result) -> Result:
+    return jax.tree.map(lambda *pair: jnp.where(hard, *pair), ramp, body)
