@@ -1,9 +1,9 @@
 """How time and memory grow with the work, and the cost of one sweep."""
 
 import functools
+import math
 
 import jax
-import jax.numpy as jnp
 
 import truncax as tx
 from benchmarks import measure, workloads
@@ -11,6 +11,7 @@ from benchmarks.throughput import DTYPES, draw, target_of
 from benchmarks.workloads import Problem
 
 SWEEP_PROBLEMS = ("probit-4", "ex1-near-29", "lattice-32", "tridiagonal-100000")
+_SHORT, _LONG = 40, 80  # Two windows, which differ in nothing but their number of sweeps.
 
 
 def growth() -> dict:
@@ -41,29 +42,26 @@ def _cost(problem: Problem, draws: int) -> tuple[float, float | None, int]:
 
 def sweeps() -> dict:
     """Nanoseconds a coordinate: one more sweep in a window, and `jax.random.truncated_normal`."""
-    result = {}
-    for dtype in DTYPES:
-        lower = jax.random.normal(jax.random.key(0), (1_000_000,), dtype)
-        univariate = jax.jit(
-            lambda key, a, b: jax.random.truncated_normal(key, a, b, dtype=a.dtype)
-        )
-        arguments = jax.random.key(1), lower, lower + jnp.ones_like(lower)
-        reference = measure.best_seconds(lambda f=univariate, a=arguments: f(*a), 2.0, 30)
-        result[dtype] = {"truncated_normal": reference * 1e9 / lower.size}
-        for name in SWEEP_PROBLEMS:
-            problem = Problem(*(array.astype(dtype) for array in workloads.ALL[name]()))
-            result[dtype][name] = _one_sweep(problem)
-    return result
+    return {dtype: _sweeps_in(dtype) for dtype in DTYPES}
 
 
-def _one_sweep(problem: Problem, short: int = 40, long: int = 80) -> float:
-    target, draws = target_of(problem), max(16, 500_000 // problem.mean.size)
-
-    def seconds(window: int) -> float:
-        method = tx.CFTP("interval", first_window=window)
-        tx.sample(jax.random.key(0), target, draws, method=method)
-        return measure.best_seconds(
-            lambda: tx.sample(jax.random.key(0), target, draws, method=method), 3.0, 3
-        )
-
-    return (seconds(long) - seconds(short)) * 1e9 / ((long - short) * draws * problem.mean.size)
+def _sweeps_in(dtype: str) -> dict[str, float]:
+    lower = jax.random.normal(jax.random.key(0), (1_000_000,), dtype)
+    univariate = jax.jit(functools.partial(jax.random.truncated_normal, dtype=dtype))
+    calls = {"truncated_normal": functools.partial(univariate, jax.random.key(1), lower, lower + 1)}
+    updates = {}
+    for name in SWEEP_PROBLEMS:
+        problem = Problem(*(array.astype(dtype) for array in workloads.ALL[name]()))
+        draws = max(16, 500_000 // problem.mean.size)
+        sample = functools.partial(tx.sample, jax.random.key(0), target_of(problem), draws)
+        updates[name] = (_LONG - _SHORT) * draws * problem.mean.size
+        for window in (_SHORT, _LONG):
+            method = tx.CFTP("interval", first_window=window)
+            calls[f"{name} {window}"] = functools.partial(sample, method=method)
+    seconds = measure.best_in_turns(calls, budget=math.inf, repeats=8)
+    # The reference is short, so taking turns would leave it nothing but a cold cache.
+    warm = measure.best_seconds(calls["truncated_normal"], 2.0, 30)
+    return {"truncated_normal": min(warm, seconds["truncated_normal"]) * 1e9 / lower.size} | {
+        name: (seconds[f"{name} {_LONG}"] - seconds[f"{name} {_SHORT}"]) * 1e9 / count
+        for name, count in updates.items()
+    }
