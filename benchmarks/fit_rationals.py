@@ -1,4 +1,4 @@
-"""Fit the rational functions of `truncax._univariate.special` and print their coefficients.
+"""Fit the rational functions of `truncax._numerics.special` and print their coefficients.
 
 Each fit is a linearised least-squares problem in 60 digits, reweighted towards minimax.
 """

@@ -12,10 +12,10 @@ import truncax as tx
 from benchmarks import measure, workloads
 from benchmarks.peers import Peer
 from benchmarks.workloads import Problem
-from truncax import _plan
-from truncax._methods import Strategy
-from truncax._problem.batch import flatten
-from truncax._problem.standard import arguments_of, standardise
+from truncax._methods import plan as _plan
+from truncax._methods.options import Strategy
+from truncax._targets.batch import flatten
+from truncax._targets.standard import arguments_of, standardise
 
 COORDINATES = 1_000_000
 METHODS = {

@@ -15,7 +15,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
-from truncax import _tuning
+from truncax._runtime import tuning
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -27,8 +27,8 @@ FULLY_OPTIMISED = ("test_exactness.py", "test_large.py")
 @pytest.fixture(autouse=True, scope="module")
 def _compile_quickly(request):
     """The main tests of the law run the very code that a large call gets; the others need not."""
-    effort = _tuning.effort
+    effort = tuning.effort
     with pytest.MonkeyPatch.context() as patch:
         if request.path.name not in FULLY_OPTIMISED:
-            patch.setattr(_tuning, "effort", lambda size: min(effort(size), 1))
+            patch.setattr(tuning, "effort", lambda size: min(effort(size), 1))
         yield

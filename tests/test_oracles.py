@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse
 
 from tests import oracles
-from tests.coupling import graphs
+from tests.matrices import graphs
 from tests.oracles import FALSE_ALARM
 
 COV = np.array([[1, 0.5, -0.2], [0.5, 2, 0.3], [-0.2, 0.3, 1]])

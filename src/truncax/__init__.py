@@ -1,13 +1,13 @@
 """Exact, independent draws from multivariate normals truncated to a box."""
 
-from truncax._chunks import sample_chunks
-from truncax._explain import explain
-from truncax._mass.interface import log_mass, log_prob
-from truncax._methods import CFTP, Tilting
-from truncax._problem.sparse_precision import SparsePrecision
-from truncax._problem.target import TruncatedNormal
-from truncax._sample import Info, sample, sample_with_info
-from truncax._status import SamplingError, Status
+from truncax._methods.options import CFTP, Tilting
+from truncax._runtime.status import SamplingError, Status
+from truncax._targets.sparse_precision import SparsePrecision
+from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._verbs.chunks import sample_chunks
+from truncax._verbs.explain import explain
+from truncax._verbs.mass import log_mass, log_prob
+from truncax._verbs.sample import Info, sample, sample_with_info
 
 __all__ = [
     "CFTP",

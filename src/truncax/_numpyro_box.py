@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.distributions import constraints, transforms
 from numpyro.distributions.util import array_equiv
 
-from truncax._univariate.special import LOG_SQRT_2PI
+from truncax._numerics.special import LOG_SQRT_2PI
 
 
 class _Bounds:

@@ -16,15 +16,15 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-from truncax._mass.interface import smooth_log_prob
-from truncax._mass.points import checked_num_points
-from truncax._methods import Method, strategy_for
+from truncax._estimates.points import checked_num_points
+from truncax._methods.options import Method, strategy_for
 from truncax._numpyro_box import Box
-from truncax._problem.diagnosis import is_concrete
-from truncax._problem.sparse_precision import SparsePrecision
-from truncax._problem.standard import is_empty
-from truncax._problem.target import TruncatedNormal
-from truncax._sample import sample
+from truncax._targets.diagnosis import is_concrete
+from truncax._targets.sparse_precision import SparsePrecision
+from truncax._targets.standard import is_empty
+from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._verbs.mass import smooth_log_prob
+from truncax._verbs.sample import sample
 
 __all__ = ["TruncatedMultivariateNormal"]
 

@@ -13,8 +13,8 @@ from tests import oracles
 from tests.paper import by_the_book, cases
 from tests.paper.cases import DRAWS, KEY, PROBLEMS
 from truncax import paper
-from truncax._cftp import coupler
-from truncax._random import Keys
+from truncax._methods.cftp import coupler
+from truncax._numerics.random import Keys
 from truncax.paper import _algorithm, _targets
 
 variants = pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from tests import oracles
 from tests.paper import cases
 from tests.paper.cases import DRAWS, KEY
 from truncax import paper
-from truncax._problem.standard import arguments_of
+from truncax._targets.standard import arguments_of
 from truncax.paper import _chain, _mixing
 
 CORRELATIONS = (0.0, 0.7, 0.9)

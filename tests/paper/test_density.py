@@ -12,7 +12,7 @@ from tests import oracles
 from tests.paper import cases
 from tests.paper.cases import KEY
 from truncax import paper
-from truncax._cftp import backward
+from truncax._methods.cftp import backward
 from truncax.paper._density_field import DensityField
 
 DRAWS = 30_000

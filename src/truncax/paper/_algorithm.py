@@ -12,19 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from truncax import _lanes
-from truncax._cftp import coupler
-from truncax._cftp.coupler import Overlap
-from truncax._cftp.field import Box
-from truncax._cftp.gaussian import GaussianConditional
-from truncax._compile import program
-from truncax._control import when, while_loop
-from truncax._coupling.dense import Row
-from truncax._methods import check_budget
-from truncax._problem.standard import Arguments, restore
-from truncax._problem.target import TruncatedNormal
-from truncax._random import Keys
-from truncax._sample import Shape, checked_key, checked_shape
+from truncax._matrices.dense import Row
+from truncax._methods.cftp import coupler
+from truncax._methods.cftp.coupler import Overlap
+from truncax._methods.options import check_budget
+from truncax._numerics.control import when, while_loop
+from truncax._numerics.random import Keys
+from truncax._runtime import lanes as _lanes
+from truncax._runtime.compile import program
+from truncax._targets.field import Box
+from truncax._targets.gaussian import GaussianConditional
+from truncax._targets.standard import Arguments, restore
+from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._verbs.checks import Shape, checked_key, checked_shape
 from truncax.paper import _targets
 from truncax.paper._layers import layer_point
 from truncax.paper._targets import Counted, Lanes

@@ -4,15 +4,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from truncax import _lanes
-from truncax._cftp.field import Field
-from truncax._compile import program
-from truncax._control import fori_loop
-from truncax._methods import Method, check_budget
-from truncax._problem.standard import Arguments, arguments_of, restore, standardise
-from truncax._problem.target import TruncatedNormal
-from truncax._random import Keys
-from truncax._sample import Shape, checked_key, sample
+from truncax._methods.options import Method, check_budget
+from truncax._numerics.control import fori_loop
+from truncax._numerics.random import Keys
+from truncax._runtime import lanes as _lanes
+from truncax._runtime.compile import program
+from truncax._targets.field import Field
+from truncax._targets.standard import Arguments, arguments_of, restore, standardise
+from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._verbs.checks import Shape, checked_key
+from truncax._verbs.sample import sample
 from truncax.paper import _targets
 
 

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._cftp import coupler
-from truncax._cftp.gaussian import GaussianConditional
-from truncax._cftp.window import whole_box
-from truncax._compile import program
-from truncax._control import fori_loop
-from truncax._problem.batch import flatten
-from truncax._problem.standard import Arguments
-from truncax._problem.target import TruncatedNormal
-from truncax._univariate import normal
+from truncax._methods.cftp import coupler
+from truncax._methods.cftp.window import whole_box
+from truncax._numerics import normal
+from truncax._numerics.control import fori_loop
+from truncax._runtime.compile import program
+from truncax._targets.batch import flatten
+from truncax._targets.gaussian import GaussianConditional
+from truncax._targets.standard import Arguments
+from truncax._targets.truncated_normal import TruncatedNormal
 from truncax.paper import _targets
 
 

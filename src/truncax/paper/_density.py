@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._cftp import backward
-from truncax._cftp.window import Length
-from truncax._compile import program
-from truncax._methods import CFTP, check_budget
-from truncax._problem import diagnosis
-from truncax._sample import Shape, checked_key, checked_shape
+from truncax._methods.cftp import backward
+from truncax._methods.cftp.window import Length
+from truncax._methods.options import CFTP, check_budget
+from truncax._runtime.compile import program
+from truncax._targets import diagnosis
+from truncax._verbs.checks import Shape, checked_key, checked_shape
 from truncax.paper import _targets
 from truncax.paper._density_checks import FAULTS, first_fault
 from truncax.paper._density_field import DensityField

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._cftp.field import Box
-from truncax._random import Keys
+from truncax._numerics.random import Keys
+from truncax._targets.field import Box
 from truncax.paper._density_field import DensityConditional, DensityField
 
 _PROBES = 64

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from truncax._cftp.field import Box
-from truncax._control import fori_loop
+from truncax._numerics.control import fori_loop
+from truncax._targets.field import Box
 
 if TYPE_CHECKING:
     from truncax.paper._density import Density

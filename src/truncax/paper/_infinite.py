@@ -15,11 +15,11 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from truncax._methods import check_budget
-from truncax._problem import diagnosis
-from truncax._random import Keys
-from truncax._sample import Shape, checked_key, checked_shape
-from truncax._status import USE_FLOAT64, SamplingError
+from truncax._methods.options import check_budget
+from truncax._numerics.random import Keys
+from truncax._runtime.status import USE_FLOAT64, SamplingError
+from truncax._targets import diagnosis
+from truncax._verbs.checks import Shape, checked_key, checked_shape
 from truncax.paper import _targets
 from truncax.paper._lattice import Window
 

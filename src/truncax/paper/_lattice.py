@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._cftp.gaussian import GaussianConditional
-from truncax._cftp.window import Chains, coupling_sweep, interval_sweep, whole_box
-from truncax._compile import program
-from truncax._control import fori_loop
-from truncax._coupling.sparse import Block
-from truncax._random import Keys
+from truncax._matrices.sparse import Block
+from truncax._methods.cftp.window import Chains, coupling_sweep, interval_sweep, whole_box
+from truncax._numerics.control import fori_loop
+from truncax._numerics.random import Keys
+from truncax._runtime.compile import program
+from truncax._targets.gaussian import GaussianConditional
 
 _VALUES_A_TILE = 2**15
 

@@ -7,9 +7,9 @@ those that couple only now are spread over the growth, D(x) = R_before + R(x) âˆ
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._cftp import coupler
-from truncax._cftp.coupler import Overlap
-from truncax._cftp.field import Conditional
+from truncax._methods.cftp import coupler
+from truncax._methods.cftp.coupler import Overlap
+from truncax._targets.field import Conditional
 
 
 def layer_point(law: Conditional, before: Overlap, now: Overlap, u: Array) -> Array:

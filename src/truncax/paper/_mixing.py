@@ -13,19 +13,19 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from truncax import _lanes
-from truncax._cftp.field import Box
-from truncax._cftp.gaussian import GaussianField
-from truncax._cftp.window import Chains, coupling_sweep, interval_sweep, whole_box
-from truncax._compile import program
-from truncax._control import fori_loop, when, while_loop
-from truncax._methods import check_budget
-from truncax._problem import diagnosis
-from truncax._problem.standard import Arguments
-from truncax._problem.target import TruncatedNormal
-from truncax._random import Keys
-from truncax._sample import checked_key
-from truncax._status import SamplingError
+from truncax._methods.cftp.window import Chains, coupling_sweep, interval_sweep, whole_box
+from truncax._methods.options import check_budget
+from truncax._numerics.control import fori_loop, when, while_loop
+from truncax._numerics.random import Keys
+from truncax._runtime import lanes as _lanes
+from truncax._runtime.compile import program
+from truncax._runtime.status import SamplingError
+from truncax._targets import diagnosis
+from truncax._targets.field import Box
+from truncax._targets.gaussian import GaussianField
+from truncax._targets.standard import Arguments
+from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._verbs.checks import checked_key
 from truncax.paper import _targets
 from truncax.paper._targets import Lanes
 

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from truncax import _lanes
-from truncax._compile import program
-from truncax._control import fori_loop, while_loop
-from truncax._methods import check_budget
-from truncax._problem.standard import Arguments, restore
-from truncax._problem.target import TruncatedNormal
-from truncax._random import Keys
-from truncax._sample import Shape, checked_key, checked_shape
+from truncax._methods.options import check_budget
+from truncax._numerics.control import fori_loop, while_loop
+from truncax._numerics.random import Keys
+from truncax._runtime import lanes as _lanes
+from truncax._runtime.compile import program
+from truncax._targets.standard import Arguments, restore
+from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._verbs.checks import Shape, checked_key, checked_shape
 from truncax.paper import _targets
 from truncax.paper._targets import Counted, Lanes
 

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._batching import check_lane_count
-from truncax._coupling.pattern import Layout
-from truncax._problem import diagnosis
-from truncax._problem.batch import Problems, flatten
-from truncax._problem.standard import Arguments, Frame, Standard, arguments_of, standardise
-from truncax._problem.target import MAX_DENSE_DIMENSION, TruncatedNormal
-from truncax._random import Keys, root_key
-from truncax._status import SamplingError, Status, first_status
+from truncax._matrices.pattern import Layout
+from truncax._methods.batching import check_lane_count
+from truncax._numerics.random import Keys, root_key
+from truncax._runtime.status import SamplingError, Status, first_status
+from truncax._targets import diagnosis
+from truncax._targets.batch import Problems, flatten
+from truncax._targets.standard import Arguments, Frame, Standard, arguments_of, standardise
+from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
 
 Tree = TypeVar("Tree")
 

@@ -1,1 +1,0 @@
-"""The matrix A = I − P that couples the coordinates, dense or sparse."""

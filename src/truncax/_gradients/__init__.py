@@ -1,0 +1,1 @@
+"""Pathwise gradients of exact draws."""

@@ -1,1 +1,0 @@
-"""The mass of the box and the normalised density, by importance sampling on Sobol points."""

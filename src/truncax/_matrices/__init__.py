@@ -1,0 +1,1 @@
+"""The matrix of a problem, dense or sparse, behind one protocol."""

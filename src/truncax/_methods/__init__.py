@@ -1,0 +1,1 @@
+"""The methods that draw, behind one protocol, and the choice between them."""

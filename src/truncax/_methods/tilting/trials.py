@@ -1,0 +1,127 @@
+"""Proposals for many lanes, a segment of coordinates at a time.
+
+The chance of acceptance only falls along a proposal. So a lane stops once that chance is under the
+uniform that judges it, and the lanes that go on are packed into full tiles.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+from truncax._matrices.dense import DenseCoupling, product
+from truncax._methods.tilting.proposal import Proposal
+from truncax._numerics.control import at_step, fori_loop
+from truncax._numerics.random import PROPOSAL, Keys, address
+from truncax._numerics.regimes import evaluate_sparingly
+from truncax._runtime import lanes as _lanes
+from truncax._runtime import tuning
+
+
+class Segments(NamedTuple):
+    """The fields of a `Proposal`, as (segments, problems, length), filled up with zeros."""
+
+    regression: Array  # (segments, problems, length, segments, length)
+    tilt: Array
+    offset: Array
+    expected: Array
+    log_density: Array
+    lower: Array
+    upper: Array
+    free: Array
+
+    @classmethod
+    def of(cls, group: Proposal) -> "Segments":
+        sequence, (problems, d) = group.sequence, group.tilt.shape
+        count = tuning.segments(d)
+        length = math.ceil(d / count)
+
+        def cut(leaf: Array) -> Array:
+            axes = leaf.ndim - 1
+            padded = jnp.pad(leaf, [(0, 0)] + [(0, count * length - d)] * axes)
+            return padded.reshape(problems, *(count, length) * axes).swapaxes(0, 1)
+
+        anchor = group.tilt, group.offset, group.expected, group.log_density
+        box = sequence.lower, sequence.upper, sequence.free
+        return cls(*map(cut, (sequence.regression, *anchor, *box)))
+
+
+class Attempts(NamedTuple):
+    """What each lane is to try."""
+
+    problem: Array
+    keys: Keys
+    number: Array
+
+    def uniform_at(self, sites: Array, dtype: DTypeLike) -> Array:
+        return self.keys.uniform_at(address(PROPOSAL, self.number)[None], sites, dtype)
+
+
+class Trials(NamedTuple):
+    y: Array  # (segments, lanes, length)
+    log_chance: Array  # (lanes,)
+
+    def points(self, group: Proposal, problem: Array, lanes: _lanes.Index) -> Array:
+        """The proposals z of some finished lanes, lanes first."""
+        y = self.y[:, lanes].swapaxes(0, 1)
+        place, scale = _lanes.rows((group.place, group.sequence.scale), problem[lanes])
+        y = y.reshape(len(y), -1)[:, : scale.shape[-1]] / scale
+        return y[:, place[0]] if len(place) == 1 else jnp.take_along_axis(y, place, 1, mode="clip")
+
+
+def propose(segments: Segments, d: int, attempts: Attempts, log_floor: Array, tile: int) -> Trials:
+    """Each lane's proposal, which is left unfinished if its log chance falls below `log_floor`."""
+    count, _, length = segments.tilt.shape
+
+    def run_segment(index: Array, trials: Trials) -> Trials:
+        segment = at_step(segments, index)
+
+        def run_tile(lanes: _lanes.Index, trials: Trials) -> Trials:
+            tried = jax.tree.map(lambda leaf: leaf[lanes], attempts)
+            own = _lanes.take(segment, tried.problem)
+
+            def add_segment(earlier: Array, shift: Array) -> Array:
+                return shift + product(own.regression[:, earlier], trials.y[earlier, lanes].T)
+
+            shift = jnp.broadcast_to(-own.offset, (length, len(tried.problem)))
+            shift = fori_loop(index, add_segment, shift) if count > 1 else shift
+            y, loss = _extend(own, index, d, shift, tried)
+            log_chance = trials.log_chance.at[lanes].set(trials.log_chance[lanes] + loss)
+            return Trials(trials.y.at[index, lanes].set(y.T), log_chance)
+
+        return _lanes.for_at_least(~(trials.log_chance < log_floor), tile, run_tile, trials)
+
+    y = jnp.zeros((count, len(log_floor), length), log_floor.dtype)
+    return fori_loop(count, run_segment, Trials(y, jnp.zeros_like(log_floor)))
+
+
+def _extend(
+    tile: Segments, index: Array, d: int, shifts: Array, attempts: Attempts
+) -> tuple[Array, Array]:
+    """Segment `index` of y, given the `shifts` that earlier ones cause, and its log chance."""
+    length, dtype = len(shifts), shifts.dtype
+    regression = DenseCoupling(tile.regression[:, index])
+
+    def next_coordinate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        y, log_chance = state
+        row = regression.block(k)
+        u = attempts.uniform_at(index * length + row.ids, dtype)
+        tilt, shift = row.read(tile.tilt), row.read(shifts) + row.dot(y)
+        expected, free = row.read(tile.expected), row.read(tile.free)
+        value, log_density = evaluate_sparingly(
+            lambda law: (law.quantile(u), law.shifted_log_density(expected, tilt, shift)),
+            tilt + shift,
+            row.read(tile.lower),
+            row.read(tile.upper),
+        )
+        factor = jnp.where(free, row.read(tile.log_density) - log_density, -(shift**2) / 2)
+        # Only an excess over zero that rounding cannot explain is left for the caller to find.
+        rounding = 16 * jnp.finfo(dtype).eps * jnp.abs(shift * expected)
+        factor = jnp.where(factor < rounding, jnp.minimum(factor, 0), factor)
+        return row.write(y, jnp.where(free, value, 0)), log_chance + factor[0]
+
+    y = jnp.zeros_like(shifts)
+    return fori_loop(jnp.minimum(length, d - index * length), next_coordinate, (y, y[0]))

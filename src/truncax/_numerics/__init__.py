@@ -1,0 +1,1 @@
+"""The one-dimensional normal, random numbers and linear algebra."""

@@ -1,1 +1,0 @@
-"""From the arrays a user passes to checked problems in standard form."""

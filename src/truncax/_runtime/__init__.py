@@ -1,0 +1,1 @@
+"""Tiles, programs, result codes, and the one description of the hardware."""

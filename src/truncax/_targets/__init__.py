@@ -1,0 +1,1 @@
+"""What users build, and its reduction to checked problems in standard form."""

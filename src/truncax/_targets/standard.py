@@ -1,0 +1,162 @@
+"""Standard form: z = (x − origin)·√Q_kk has density ∝ exp(c·z − ½ zᵀ(I − A)z) on a bounded box.
+
+So coordinate k given the rest is N(c_k + A_k·z, 1) on [lower_k, upper_k]. The origin is the point
+of the box nearest the mean, which keeps a narrow box far from the mean resolved.
+"""
+
+import functools
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from truncax._matrices import scaling
+from truncax._matrices.pattern import Layout
+from truncax._runtime.status import Status, first_status
+from truncax._targets.sparse_precision import SparsePrecision
+from truncax._targets.truncated_normal import TruncatedNormal
+
+# The law is 1-strongly log-concave in the norm of P, so a cut this many units beyond its bulk loses
+# less than exp(−12²/2) < 2⁻¹⁰⁰ of it: far less than one cell of a float64 uniform.
+_CUT = 12.0
+# The most that rounding may move a conditional mean, in conditional deviations.
+_LARGEST_BLUR = 1e-2
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Arguments:
+    """A target as plain arrays of one batch rank, so that `jit` takes a sparse layout as data."""
+
+    mean: Array
+    matrix: Array
+    lower: Array
+    upper: Array
+    layout: Layout | None
+    is_covariance: bool = field(metadata={"static": True})
+
+
+def arguments_of(target: TruncatedNormal) -> Arguments:
+    if not isinstance(target, TruncatedNormal):
+        raise TypeError(f"target must be a truncax.TruncatedNormal, not {type(target).__name__}.")
+    shape = (*target.batch_shape, *target.event_shape)
+    mean, lower, upper = (
+        vector if vector.shape == shape else jnp.broadcast_to(vector, shape)
+        for vector in (target.mean, target.lower, target.upper)
+    )
+    given = target.precision if target.cov is None else target.cov
+    sparse = isinstance(given, SparsePrecision)
+    (entries,) = jax.tree.leaves(given)
+    missing = len(shape) + (0 if sparse else 1) - entries.ndim
+    entries = entries.reshape((1,) * missing + entries.shape) if missing else entries
+    layout = given._pattern.layout if isinstance(given, SparsePrecision) else None
+    return Arguments(mean, entries, lower, upper, layout, target.cov is not None)
+
+
+class Standard(NamedTuple):
+    """What the samplers see. Batch axes come first; those of `couplings` may be 1."""
+
+    couplings: Array  # A
+    linear: Array  # c
+    lower: Array
+    upper: Array
+    status: Array
+
+
+class Frame(NamedTuple):
+    """The way back from z to x."""
+
+    origin: Array
+    scale: Array
+    mean: Array  # of z, before truncation
+
+
+def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
+    mean, lower, upper = arguments.mean, arguments.lower, arguments.upper
+    scaled = _scale_matrix(arguments)
+    scale = jnp.broadcast_to(scaled.scale, mean.shape)
+
+    # A pinned coordinate moves with its bounds, and half of its derivative goes to each.
+    pinned = lower == upper
+    low, high = (jnp.where(pinned, bound, 0) for bound in (lower, upper))
+    nearest = lax.stop_gradient(jnp.clip(mean, lower, upper))
+    origin = jnp.where(pinned, low + (high - low) / 2, nearest)
+    centre = (mean - origin) * scale
+    linear = centre - _couple(scaled.couplings, arguments.layout, centre)
+
+    cut = _cut(*lax.stop_gradient((centre, linear, scaled)), arguments.layout)
+
+    def bound_in_z(bound: Array, limit: Array) -> Array:
+        kept = ~pinned & (jnp.abs(bound - origin) * scale < cut)
+        inside = (jnp.where(kept, bound, origin) - origin) * scale
+        return jnp.where(kept | pinned, inside, limit)
+
+    box = bound_in_z(lower, -cut), bound_in_z(upper, cut)
+    limits = jnp.finfo(mean.dtype)
+    in_range = jnp.abs(linear) + (box[1] - box[0]) < math.sqrt(limits.max) / 4
+    resolved = pinned | (jnp.abs(origin) * scale * limits.eps < 1)
+    # A far coordinate pulls on its neighbours with terms that are huge and may have to cancel.
+    pulls = _couple(jnp.abs(scaled.couplings), arguments.layout, jnp.abs(centre))
+    resolved &= pulls * limits.eps * jnp.minimum(box[1] - box[0], 1) < _LARGEST_BLUR
+    unbounded = jnp.isinf(scaled.variance) & (jnp.isinf(lower) | jnp.isinf(upper))
+    status = first_status(
+        ((~jnp.isfinite(mean) | jnp.isnan(lower) | jnp.isnan(upper)).any(-1), Status.NOT_FINITE),
+        (is_empty(lower, upper).any(-1), Status.CROSSED_BOUNDS),
+        (scaled.status > 0, scaled.status),
+        (unbounded.any(-1), Status.ILL_CONDITIONED),
+        (~(in_range & resolved).all(-1), Status.UNREPRESENTABLE),
+    )
+    return Standard(scaled.couplings, linear, *box, status), Frame(origin, scale, centre)
+
+
+def restore(z: Array, frame: Frame, arguments: Arguments) -> Array:
+    """The draws x for draws z, which may have more leading axes than the problems."""
+    spread = functools.partial(jnp.broadcast_to, shape=z.shape)
+    x = spread(frame.origin) + z / spread(frame.scale)
+    return _undo_rounding(x, spread(arguments.lower), spread(arguments.upper))
+
+
+def is_empty(lower: Array, upper: Array) -> Array:
+    return (lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf)
+
+
+@jax.custom_jvp
+def _undo_rounding(x: Array, lower: Array, upper: Array) -> Array:
+    """Scaling back can leave the box by a last digit. That is no part of the derivative."""
+    return jnp.clip(x, lower, upper)
+
+
+_undo_rounding.defjvp(lambda values, tangents: (_undo_rounding(*values), tangents[0]))
+
+
+def _cut(centre: Array, linear: Array, scaled: scaling.Scaled, layout: Layout | None) -> Array:
+    """A bound on each |z_k|: the smaller of two, of which the second does not grow as √d."""
+    d, deviation = centre.shape[-1], jnp.sqrt(scaled.variance)
+    distance = jnp.sqrt(jnp.abs((centre * linear).sum(-1, keepdims=True)))
+    around_mode = jnp.abs(centre) + deviation * (distance + math.sqrt(d) + _CUT)
+
+    # Each interval holds 0, so |E z_k| ≤ E|m_k| + 0.8 ≤ |c_k| + Σ|A_kj||E z_j| + deviation + 0.8.
+    row_sums = _couple(jnp.abs(scaled.couplings), layout, jnp.ones_like(scaled.scale))
+    slack = jnp.maximum(0.999 - row_sums.max(-1, keepdims=True), 0)
+    expectation = (jnp.abs(linear) + deviation + 0.8).max(-1, keepdims=True) / slack
+    around_mean = expectation + deviation * math.sqrt(_CUT**2 + 2 * math.log(2 * d))
+    return jnp.minimum(around_mode, around_mean)
+
+
+def _scale_matrix(arguments: Arguments) -> scaling.Scaled:
+    if arguments.is_covariance:
+        return scaling.from_covariance(arguments.matrix)
+    if arguments.layout is None:
+        return scaling.from_precision(arguments.matrix)
+    widths = arguments.upper - arguments.lower
+    return scaling.from_sparse_precision(arguments.matrix, arguments.layout, widths)
+
+
+def _couple(couplings: Array, layout: Layout | None, z: Array) -> Array:
+    """A·z, with batch axes first."""
+    if layout is None:
+        return jnp.einsum("...ij,...j->...i", couplings, z)
+    return jnp.zeros_like(z).at[..., layout.rows].add(couplings * z[..., layout.columns])

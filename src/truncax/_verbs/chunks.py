@@ -1,0 +1,124 @@
+"""`sample_chunks`: more draws than fit in memory, a chunk at a time."""
+
+import contextlib
+import functools
+import math
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from truncax._methods.batching import MAX_LANES
+from truncax._methods.options import Method
+from truncax._targets.standard import arguments_of
+from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._verbs import devices
+from truncax._verbs.checks import checked_key
+from truncax._verbs.sample import checked_strategy, planned_for, raise_for_status, sample_from
+
+_NUMBERS_A_CHUNK = 2**22  # on each device, by default
+_MAX_COUNT = 2**64 - 1  # A draw's index is two 32-bit words.
+
+
+def sample_chunks(
+    key: Array,
+    target: TruncatedNormal,
+    count: int,
+    *,
+    chunk_size: int | None = None,
+    start: int = 0,
+    method: Method = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+) -> Iterator[Array]:
+    """The draws `sample(key, target, count)[start:]`, in chunks and at constant memory.
+
+    The call itself draws the first chunk, so that whatever is wrong is raised at once.
+
+    Args:
+        key: A JAX random key, typed or legacy.
+        target: The problem, or a batch of them.
+        count: How many draws of each problem the whole run has. It may be far beyond 2**32.
+        chunk_size: Draws of each problem in a chunk. None is about four million numbers a device.
+        start: The index of the first draw. To resume a run, change only this.
+        method: As in `sample`.
+        mesh: As in `sample`: each chunk is spread over it.
+        progress: Whether to show a progress bar, which needs tqdm.
+
+    Returns:
+        An iterator of arrays of shape `(chunk_size,) + target.batch_shape + (d,)`. The last may be
+        shorter.
+
+    Raises:
+        ValueError: If the target is invalid.
+        SamplingError: From the chunk with a draw that the method cannot finish within its budget.
+    """
+    key, arguments = checked_key(key), arguments_of(target)
+    devices.check_mesh(mesh)
+    count = _checked_integer("count", count, 0, _MAX_COUNT)
+    start = _checked_integer("start", start, 0, count)
+    size = min(_checked_chunk_size(chunk_size, target, mesh), count)
+    strategy = planned_for(count, checked_strategy(method, target))
+    bar = _progress_bar(start, count) if progress else contextlib.nullcontext
+
+    def chunk_at(index: int) -> Array:
+        first = np.uint32(index >> 32), np.uint32(index % 2**32)
+        x, info = sample_from(key, first, arguments, (size,), strategy, mesh)
+        if isinstance(x, jax.core.Tracer):
+            raise TypeError(
+                "sample_chunks is a Python iterator, and cannot run under jit, vmap or grad. Call"
+                " sample there, or transform only the function that takes each chunk."
+            )
+        # A short chunk is cut from a whole one, which is already compiled.
+        x, status = (
+            (x, info.status) if index + size <= count else _cut((x, info.status), count - index)
+        )
+        raise_for_status(x, status, arguments, failures=True)
+        return x
+
+    def chunks(chunk: Array) -> Iterator[Array]:
+        with bar() as shown:
+            for index in range(start, count, size):
+                chunk = chunk if index == start else chunk_at(index)
+                if shown is not None:
+                    shown.update(len(chunk))
+                yield chunk
+
+    return chunks(chunk_at(start)) if start < count else iter(())
+
+
+@functools.partial(jax.jit, static_argnames="size")
+def _cut(arrays: tuple[Array, ...], size: int) -> tuple[Array, ...]:
+    return tuple(devices.head(array, size) for array in arrays)
+
+
+def _checked_chunk_size(chunk_size: int | None, target: TruncatedNormal, mesh: Mesh | None) -> int:
+    problems = max(1, math.prod(target.batch_shape))
+    if chunk_size is not None:
+        return _checked_integer("chunk_size", chunk_size, 1, MAX_LANES // problems)
+    a_device = max(1, _NUMBERS_A_CHUNK // (problems * target.event_shape[0]))
+    return min(a_device * (1 if mesh is None else mesh.size), max(1, MAX_LANES // problems))
+
+
+def _checked_integer(name: str, value: Any, least: int, most: int) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
+        raise TypeError(f"{name} must be an integer, such as 10**8, not {value!r}.")
+    number = operator.index(value)
+    if not least <= number <= most:
+        raise ValueError(f"{name} must be between {least} and {most}, not {number}.")
+    return number
+
+
+def _progress_bar(start: int, count: int) -> Callable[[], Any]:
+    try:
+        from tqdm.auto import tqdm
+    except ImportError as error:
+        raise ImportError(
+            'progress=True needs tqdm. Run pip install ".[progress]" in a clone of truncax, or'
+            " pip install tqdm."
+        ) from error
+    return functools.partial(tqdm, initial=start, total=count, unit=" draws", unit_scale=True)

@@ -1,0 +1,82 @@
+"""The bounds hold every chain, and so a window that coalesces is constant."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import truncax as tx
+from truncax._methods.cftp import ball, window
+from truncax._numerics.random import Keys
+from truncax._targets.batch import flatten
+from truncax._targets.standard import arguments_of, standardise
+
+PRECISION = np.array(
+    [[1, -0.5, 0.4, 0], [-0.5, 1, 0.2, 0], [0.4, 0.2, 1, -0.4], [0, 0, -0.4, 1]],
+)
+KEYS = 64
+# The corners of the box, and points inside it, as shares of its sides.
+STARTS = np.vstack(
+    [list(itertools.product([0, 1], repeat=4)), np.random.default_rng(0).random((16, 4))]
+)
+LANES = KEYS * len(STARTS)
+
+
+@pytest.fixture(
+    scope="module", params=[np.asarray, scipy.sparse.csr_array], ids=["dense", "sparse"]
+)
+def tile(request):
+    """The field and its ball bounds, and one lane for each key and each start."""
+
+    @jax.jit
+    def build(arguments):
+        problems = flatten(standardise(arguments)[0], arguments.layout)
+        field = problems.field(jnp.zeros(1, jnp.int32))
+        keys = Keys(jnp.uint32(1), jnp.uint32(2)).fold_in(jnp.arange(LANES) // len(STARTS))
+        start = field.lower + (field.upper - field.lower) * np.tile(STARTS, (KEYS, 1)).T
+        return field, ball.Ball(field, ball.contraction_of(field.coupling)), keys, start
+
+    target = tx.TruncatedNormal(
+        [0, 1, -1, 0], precision=request.param(PRECISION), lower=[-4, -3, 0, -6], upper=[5, 4, 3, 6]
+    )
+    return build(arguments_of(target))
+
+
+def assert_holds(box, chains):
+    assert (np.abs(chains - box.centre) <= box.radius + 1e-12).all()
+
+
+def test_interval_bounds_hold_every_chain_and_shrink(tile):
+    field, _, keys, start = tile
+    chains, sweep = window.Chains(window.whole_box(field, LANES), start), window.interval_sweep
+    for index in range(20):
+        chains = jax.jit(sweep)(field, keys, jnp.int32(index), chains)
+        assert_holds(*chains)
+    assert np.max(chains.box.radius) < 1e-2
+
+
+def test_ball_bounds_hold_every_chain_and_shrink(tile):
+    field, bounds, keys, start = tile
+    whole = window.whole_box(field, LANES)
+    for steps in (0, 1, 2, 5, 20, 50, 200):
+        lengths = jnp.full(LANES, steps, jnp.int32)
+        box, chains = jax.jit(ball.Ball.shrink)(bounds, keys, lengths, whole, start)
+        assert_holds(box, chains)
+    assert np.max(box.radius) < 1e-2
+
+
+@pytest.mark.parametrize("longest", [(8, 0), (0, 100)], ids=["interval", "ball"])
+def test_a_window_that_coalesced_sends_every_start_to_one_point(tile, longest):
+    field, bounds, keys, start = tile
+    key_number = np.arange(LANES, dtype=np.int32) // len(STARTS)
+    length = window.Length(*(count * key_number // KEYS for count in longest))
+    point, coalesced = jax.jit(window.run_window)(field, bounds, keys, length)
+    image, again = jax.jit(window.run_window)(field, bounds, keys, length, start)
+    point, coalesced, image = map(np.asarray, (point, coalesced, image))
+    assert 0.05 < coalesced.mean() < 0.95
+    np.testing.assert_array_equal(again, coalesced)
+    np.testing.assert_allclose(image[:, coalesced], point[:, coalesced], atol=1e-12)
+    assert np.ptp(image[:, ~coalesced].reshape(4, -1, len(STARTS)), axis=-1).max() > 1e-3
