@@ -2,14 +2,14 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from truncax._estimates import density
 from truncax._estimates.points import Rule, checked_num_points
 from truncax._runtime.status import USE_FLOAT64, SamplingError, Status
-from truncax._targets import arrays, diagnosis
+from truncax._targets import diagnosis
+from truncax._targets.points import checked_points
 from truncax._targets.standard import Arguments, arguments_of
 from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
 from truncax._verbs.checks import checked_key
@@ -64,7 +64,7 @@ def smooth_log_prob(target: TruncatedNormal, x: Any, num_points: int) -> Array:
 
 def _log_prob(key: Array | None, target: TruncatedNormal, x: Any, rule: Rule) -> Array:
     arguments = _dense_enough(target)
-    value, checks = density.log_prob(key, arguments, _checked_points(x, target), rule)
+    value, checks = density.log_prob(key, arguments, checked_points(x, target), rule)
     _raise_unless_trusted(value, checks, arguments, rule)
     return value
 
@@ -76,24 +76,6 @@ def _dense_enough(target: TruncatedNormal) -> Arguments:
             f" matrix, of dimension at most {MAX_DENSE_DIMENSION}. Split it into smaller blocks."
         )
     return arguments_of(target)
-
-
-def _checked_points(x: Any, target: TruncatedNormal) -> Array:
-    numbers = arrays.as_numbers("x", x)
-    if numbers.shape[-1:] != target.event_shape:
-        raise ValueError(
-            f"x has shape {numbers.shape}, but the target has dimension {target.event_shape[0]}."
-            " Put the coordinates of each point on the last axis."
-        )
-    try:
-        np.broadcast_shapes(numbers.shape[:-1], target.batch_shape)
-    except ValueError:
-        raise ValueError(
-            f"x has shape {numbers.shape}, whose leading axes do not broadcast against the batch"
-            f" shape {target.batch_shape}. Make them equal, or 1."
-        ) from None
-    arrays.check_fits("x", numbers, target.dtype)
-    return jnp.asarray(arrays.cast(numbers, target.dtype))
 
 
 def _raise_unless_trusted(
