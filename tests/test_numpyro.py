@@ -12,9 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 import scipy.sparse
 from numpyro.diagnostics import effective_sample_size
+from numpyro.distributions.batch_util import vmap_over
 from numpyro.infer import MCMC, NUTS, SVI, HMCGibbs, Predictive, Trace_ELBO
 from scipy import stats
 
@@ -235,3 +237,60 @@ def test_numpyro_is_optional():
     script = "import sys; sys.modules['numpyro'] = None; import truncax; import truncax.numpyro"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert 'pip install ".[numpyro]"' in result.stderr.splitlines()[-1]
+
+
+def labelled(matrix):
+    return pd.DataFrame(matrix, list("ab"), list("ab"))
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        {"covariance_matrix": labelled(COV).iloc[::-1, ::-1]},
+        {"covariance_matrix": stats.Covariance.from_precision(np.linalg.inv(COV))},
+        {"precision_matrix": labelled(np.linalg.inv(COV)).iloc[::-1]},
+        {"scale_tril": labelled(np.linalg.cholesky(COV)).iloc[::-1, ::-1]},
+        {"scale_tril": pd.DataFrame(np.linalg.cholesky(COV[::-1, ::-1]), list("ba"), list("ba"))},
+    ],
+)
+def test_arguments_are_aligned_by_label(matrix):
+    loc, high = pd.Series(LOC, list("ab")), pd.Series({"b": 1.5})
+    law = TruncatedMultivariateNormal(loc, **matrix, high=high)
+    np.testing.assert_allclose(law.scale_tril, np.linalg.cholesky(COV))
+    np.testing.assert_array_equal(law.high, HIGH)
+
+
+def test_what_is_no_cholesky_factor_is_refused():
+    with pytest.raises(ValueError, match="scale_tril is not lower triangular"):
+        TruncatedMultivariateNormal(pd.Series(LOC, list("ba")), scale_tril=labelled(COV))
+    with pytest.raises(TypeError, match="Pass it as covariance_matrix"):
+        TruncatedMultivariateNormal(scale_tril=stats.Covariance.from_diagonal([1, 2]))
+
+
+@pytest.mark.filterwarnings("error")  # By position, the points would be outside the support.
+def test_observations_are_aligned_by_label():
+    law = TruncatedMultivariateNormal(LOC, labelled(COV), **BOX, validate_args=True)
+    observed = pd.DataFrame({"b": [-0.5, 1.0], "a": [2.0, 3.0]})
+
+    def model():
+        with numpyro.plate("rows", 2):
+            numpyro.sample("y", jax.device_put(law), obs=observed)
+
+    log_densities = stats.multivariate_normal(LOC, COV).logpdf(observed[["a", "b"]])
+    expected = (log_densities - np.log(grid()[1].sum())).sum()
+    assert numpyro.infer.util.log_density(model, (), {}, {})[0] == pytest.approx(expected, abs=1e-2)
+
+
+@pytest.mark.parametrize("name", ["covariance_matrix", "precision_matrix", "scale_tril"])
+def test_infer_shapes_and_vmap_over(name):
+    shapes = {"loc": (5, 1, 2), name: (3, 2, 2), "low": (4, 1, 1, 1), "high": ()}
+    assert TruncatedMultivariateNormal.infer_shapes(**shapes) == ((4, 5, 3), (2,))
+
+    def build(matrix):
+        return TruncatedMultivariateNormal(LOC, **{name: matrix}, **BOX)
+
+    matrices = np.stack([np.eye(2), 2 * np.eye(2), 3 * np.eye(2)])
+    axes = vmap_over(build(matrices[0]), **{name: 0})
+    laws = jax.vmap(build, out_axes=axes)(matrices)
+    assert laws.loc.shape == (2,)
+    np.testing.assert_array_equal(jax.vmap(lambda law: getattr(law, name), (axes,))(laws), matrices)

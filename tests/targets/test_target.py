@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.stats
 from jax.experimental import sparse as jax_sparse
 
 import truncax as tx
@@ -33,7 +34,7 @@ WRITTEN = {
     "JAX": {name: jnp.asarray(value) for name, value in CLEAN.items()},
     "list of JAX scalars": {"mean": [jnp.ones(()), 1]},
     "list of rows": {"cov": list(COV)},
-    "pandas": {"mean": pd.Series([1.0, 1], index=["a", "b"]), "cov": pd.DataFrame(COV)},
+    "pandas": {"mean": pd.Series([1.0, 1]), "cov": pd.DataFrame(COV)},
     "nullable pandas": {
         "mean": pd.Series([1, 1], dtype="Int64"),
         "cov": pd.DataFrame(COV, dtype="Float64"),
@@ -41,13 +42,50 @@ WRITTEN = {
     "objects": {"cov": COV.astype(object)},
     "booleans": {"mean": np.ones(2, bool)},
     "column-major": {"cov": np.asfortranarray(COV)},
-    "nothing masked": {"mean": np.ma.ones(2)},
+    "nothing masked": {"mean": np.ma.ones(2), "cov": list(np.ma.array(COV))},
 }
 
 
 @pytest.mark.parametrize("name", WRITTEN)
 def test_other_ways_to_write_a_problem(name):
     assert_same(tx.TruncatedNormal(**CLEAN | WRITTEN[name]), tx.TruncatedNormal(**CLEAN))
+
+
+@pytest.mark.parametrize("kind", [list, tuple, np.array, lambda x: pd.Series(x, dtype=object)])
+def test_none_inside_a_bound_is_no_bound(kind):
+    target = tx.TruncatedNormal(0, COV, lower=kind([None, 0]), upper=kind([2, None]))
+    assert_same(target, tx.TruncatedNormal(0, COV, lower=[-np.inf, 0], upper=[2, np.inf]))
+
+
+def test_none_may_stand_beside_a_traced_bound():
+    target = jax.jit(lambda two: tx.TruncatedNormal(0, COV, upper=[[two, None], [None, 1]]))(2.0)
+    np.testing.assert_array_equal(target.upper, [[2, np.inf], [np.inf, 1]])
+
+
+@pytest.mark.parametrize(
+    ("form", "given", "cov"),
+    [
+        ("cholesky", np.linalg.cholesky(COV), COV),
+        ("precision", np.linalg.inv(COV), COV),
+        ("eigendecomposition", np.linalg.eigh(COV), COV),
+        ("diagonal", [2, 3], np.diag([2, 3])),
+    ],
+)
+def test_a_scipy_covariance_gives_its_matrix(form, given, cov):
+    covariance = getattr(scipy.stats.Covariance, f"from_{form}")(given)
+    np.testing.assert_allclose(tx.TruncatedNormal(0, covariance).cov, cov)
+    with pytest.raises(TypeError, match=r"precision cannot be.*Pass it as the covariance"):
+        tx.TruncatedNormal(0, precision=covariance)
+
+
+def test_reprs_are_short():
+    batch = tx.TruncatedNormal(np.zeros((500, 2)), precision=SPARSE)
+    assert repr(batch) == (
+        "TruncatedNormal(batch_shape=(500,), event_shape=(2,), dtype=float64, precision=sparse)"
+    )
+    assert repr(batch.precision) == "SparsePrecision(shape=(1, 2, 2), entries=4, dtype=float64)"
+    for axis in (0, None):
+        assert f"mean={axis}" in repr(jax.tree.map(lambda _, axis=axis: axis, batch))
 
 
 def test_a_list_may_hold_traced_numbers():
@@ -135,6 +173,12 @@ def test_a_stored_zero_stays_in_the_pattern_with_its_mirror_image():
         ({"lower": "0"}, TypeError, "lower must hold real numbers"),
         ({"cov": [[1, 0], [0]]}, TypeError, "cov must be a rectangular array"),
         ({"mean": np.ma.array([1, 2], mask=[0, 1])}, ValueError, "mean has masked entries"),
+        ({"lower": list(np.ma.array(COV, mask=np.eye(2)))}, ValueError, "lower has masked"),
+        ({"upper": [[1, np.ma.masked]]}, ValueError, "upper has masked"),
+        ({"upper": pd.Series([1, np.ma.masked], dtype=object)}, ValueError, "upper has masked"),
+        ({"upper": [1, pd.NA]}, ValueError, r"upper\[1\] is missing.*inf for no bound"),
+        ({"cov": [[1, 0], [pd.NA, 1]]}, ValueError, r"cov\[1, 0\] is missing"),
+        ({"mean": pd.NA}, ValueError, "mean is missing"),
         ({"cov": SPARSE}, TypeError, "cov cannot be sparse"),
         ({"cov": None, "precision": SPARSE[:1]}, ValueError, "precision must be square"),
     ],

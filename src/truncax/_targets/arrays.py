@@ -1,5 +1,8 @@
 """Input as people write it, turned into JAX arrays of one floating dtype."""
 
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -12,25 +15,71 @@ from truncax._runtime.status import USE_FLOAT64
 Numbers = Array | np.ndarray
 
 
-def as_numbers(name: str, value: Any) -> Numbers:
-    """`value` as a real array. Concrete values keep their precision until `cast`."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(_as_tree(value))):
+def as_numbers(name: str, value: Any, absent: float | None = None) -> Numbers:
+    """`value` as a real array, with `absent` for None. It keeps its precision until `cast`."""
+    kinds = one_of_each_type(value)
+    if any(isinstance(kind, np.ma.MaskedArray) for kind in kinds):
+        _check_unmasked(name, jax.tree.leaves(value))
+    if absent is not None and any(kind is None for kind in kinds):
+        value = jax.tree.map(lambda x: absent if x is None else x, value, is_leaf=_is_none)
+
+    if any(isinstance(kind, jax.core.Tracer) for kind in kinds):
         value = jnp.asarray(value)
-    elif np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries. Fill them, as with {name}.filled(...).")
     elif not isinstance(value, Array):
-        try:
-            value = np.asarray(value)
-            value = value.astype(float) if value.dtype == object else value
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
+        value = _on_host(name, value, absent)
     if not any(jnp.issubdtype(value.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
     return value
 
 
-def _as_tree(value: Any) -> Any:
-    return value if isinstance(value, list | tuple | Array) else None
+def one_of_each_type(value: Any) -> list[Any]:
+    """A sample of what nested lists hold, so that a million floats are examined as one."""
+    parts = jax.tree.leaves(value, _is_none) if isinstance(value, list | tuple) else [value]
+    return list({type(part): part for part in parts}.values())
+
+
+def is_scipy_covariance(value: Any) -> bool:
+    stats = sys.modules.get("scipy.stats")  # Slow to import, and whoever holds one has done so.
+    return stats is not None and isinstance(value, stats.Covariance)
+
+
+def _is_none(value: Any) -> bool:
+    return value is None
+
+
+def _check_unmasked(name: str, parts: Iterable[Any]) -> None:
+    if any(map(np.ma.is_masked, parts)):
+        raise ValueError(f"{name} has masked entries. Fill them, as with np.ma.filled(array, ...).")
+
+
+def _on_host(name: str, value: Any, absent: float | None) -> np.ndarray:
+    if is_scipy_covariance(value):
+        raise TypeError(f"{name} cannot be a scipy.stats.Covariance. Pass it as the covariance.")
+    with _must_be_rectangular(name):
+        array = np.asarray(value)
+    if array.dtype != object:
+        return array
+
+    _check_unmasked(name, array.flat)
+    if (pandas := sys.modules.get("pandas")) and (missing := _where_is(pandas.NA, array)).any():
+        entry = f"{name}{np.argwhere(missing)[0].tolist()}" if array.ndim else name
+        remedy = "a number" if absent is None else f"a number, or {absent} for no bound"
+        raise ValueError(f"{entry} is missing (pd.NA). Give it {remedy}.")
+    with _must_be_rectangular(name):
+        filled = np.where(_where_is(None, array), np.nan if absent is None else absent, array)
+        return filled.astype(float)
+
+
+def _where_is(marker: Any, objects: np.ndarray) -> np.ndarray:
+    return np.array([entry is marker for entry in objects.flat], bool).reshape(objects.shape)
+
+
+@contextmanager
+def _must_be_rectangular(name: str) -> Iterator[None]:
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
 
 
 def common_dtype(*pairs: tuple[Any, Numbers]) -> np.dtype:

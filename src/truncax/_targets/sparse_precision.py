@@ -78,7 +78,10 @@ class SparsePrecision:
         return self.tree_unflatten(self._pattern, (owned,))
 
     def __repr__(self) -> str:
-        return f"SparsePrecision({self._pattern}, values={self._values!r})"
+        if not getattr(self._values, "shape", ()):  # `tree.map` can leave anything here.
+            return f"SparsePrecision({self._pattern}, values={self._values!r})"
+        entries, dtype = len(self.rows), self._values.dtype
+        return f"SparsePrecision(shape={self.shape}, entries={entries}, dtype={dtype})"
 
     def tree_flatten(self) -> tuple[tuple[Numbers], Pattern]:
         return (self._values,), self._pattern

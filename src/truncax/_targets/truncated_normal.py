@@ -1,5 +1,6 @@
 """The distribution that users build."""
 
+import reprlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,9 @@ import scipy.sparse
 from jax import Array
 
 from truncax._targets import arrays
+from truncax._targets.labels import COORDINATES, Labels, explicit
+from truncax._targets.reader import Reader
+from truncax._targets.shapes import problem_shape
 from truncax._targets.sparse_precision import SparsePrecision
 
 MAX_DENSE_DIMENSION = 4096
@@ -22,14 +26,17 @@ class TruncatedNormal:
     """The normal law N(mean, cov) given that lower ≤ x ≤ upper: an immutable pytree.
 
     Leading axes of the arguments broadcast to `batch_shape`. Shapes are checked here, and values
-    when the target is used.
+    when the target is used. pandas arguments are aligned by label, in the order of `mean`, else of
+    the matrix. The columns of a DataFrame are coordinates.
 
     Args:
         mean: The mean before truncation: (..., d), or a scalar.
-        cov: The covariance before truncation: (..., d, d), with d at most 4096.
+        cov: The covariance before truncation: (..., d, d), with d at most 4096, or a
+            `scipy.stats.Covariance`.
         precision: Its inverse, instead of `cov`: dense, `scipy.sparse` or a `SparsePrecision`.
             It may be singular if every bound is finite.
-        lower: Lower bounds: (..., d), or a scalar. None or −inf is no bound.
+        lower: Lower bounds: (..., d), or a scalar. None or −inf is no bound, and so is a label
+            that is left out.
         upper: Upper bounds, likewise. Where lower == upper the coordinate is conditioned on.
     """
 
@@ -38,6 +45,8 @@ class TruncatedNormal:
     precision: Array | SparsePrecision | None
     lower: Array
     upper: Array
+    # A field, so that `dataclasses.replace` hands it on. Older pickles rely on the default.
+    _labels: Labels = ()
 
     def __init__(
         self,
@@ -47,19 +56,20 @@ class TruncatedNormal:
         precision: Any = None,
         lower: Any = None,
         upper: Any = None,
+        _labels: Labels = (),
     ) -> None:
         name, matrix = _one_matrix(cov, precision)
         sparse = isinstance(matrix, SparsePrecision)
-        given = {
-            "mean": mean,
-            name: matrix.values if sparse else matrix,
-            "lower": -np.inf if lower is None else lower,
-            "upper": np.inf if upper is None else upper,
-        }
-        numbers = {key: arrays.as_numbers(key, value) for key, value in given.items()}
-        dtype = arrays.common_dtype(*zip(given.values(), numbers.values(), strict=True))
-        entries = numbers.pop(name)
-        shape = _problem_shape(name, matrix if sparse else entries, numbers)
+        reader = Reader(_labels)
+        numbers = {"mean": reader.array("mean", mean)}
+        if sparse:
+            entries = reader.array(name, matrix.values)
+            reader.expect(COORDINATES, matrix.shape[-1])
+        else:
+            entries = reader.square(name, matrix)
+        numbers["lower"] = reader.array("lower", lower, absent=-np.inf)
+        numbers["upper"] = reader.array("upper", upper, absent=np.inf)
+        dtype, shape = reader.dtype, _problem_shape(name, matrix if sparse else entries, **numbers)
 
         arrays.check_fits("mean", numbers["mean"], dtype)
         arrays.check_fits(name, entries, dtype)
@@ -78,14 +88,14 @@ class TruncatedNormal:
         vectors = (_broadcast(value, shape, dtype) for value in numbers.values())
         entries, *moved = arrays.on_device(entries, *vectors)
         fields = dict(zip(numbers, moved, strict=True))
-        _fill(self, fields | {name: matrix.with_values(entries) if sparse else entries})
+        fields[name] = matrix.with_values(entries) if sparse else entries
+        _fill(self, fields, reader.labels)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of the batch of problems."""
         name, matrix = _one_matrix(self.cov, self.precision)
-        vectors = {"mean": self.mean, "lower": self.lower, "upper": self.upper}
-        return _problem_shape(name, matrix, vectors)[:-1]
+        return _problem_shape(name, matrix, self.mean, self.lower, self.upper)[:-1]
 
     @property
     def event_shape(self) -> tuple[int]:
@@ -97,18 +107,35 @@ class TruncatedNormal:
         """float32 or float64: the dtype of the draws."""
         return self.mean.dtype
 
+    def __repr__(self) -> str:
+        try:
+            name, matrix = _one_matrix(self.cov, self.precision)
+            parts = [
+                f"batch_shape={self.batch_shape}",
+                f"event_shape={self.event_shape}",
+                f"dtype={self.dtype}",
+                f"{name}={'sparse' if isinstance(matrix, SparsePrecision) else 'dense'}",
+            ]
+        except (AttributeError, ValueError):  # `tree.map` can leave anything in the fields.
+            parts = [f"{name}={reprlib.repr(getattr(self, name))}" for name in _FIELDS]
+        return f"TruncatedNormal({', '.join([*parts, *map(repr, explicit(self._labels))])})"
 
-def _fill(target: TruncatedNormal, fields: dict[str, Any]) -> TruncatedNormal:
+
+def _fill(target: TruncatedNormal, fields: dict[str, Any], labels: Labels) -> TruncatedNormal:
     for name in _FIELDS:
         object.__setattr__(target, name, fields.get(name))
+    object.__setattr__(target, "_labels", labels)
     return target
 
 
 jax.tree_util.register_pytree_with_keys(
     TruncatedNormal,
-    lambda target: ([(jax.tree_util.GetAttrKey(n), getattr(target, n)) for n in _FIELDS], None),
-    lambda _, leaves: _fill(
-        object.__new__(TruncatedNormal), dict(zip(_FIELDS, leaves, strict=True))
+    lambda target: (
+        [(jax.tree_util.GetAttrKey(name), getattr(target, name)) for name in _FIELDS],
+        explicit(target._labels),
+    ),
+    lambda labels, leaves: _fill(
+        object.__new__(TruncatedNormal), dict(zip(_FIELDS, leaves, strict=True)), labels
     ),
 )
 
@@ -134,36 +161,18 @@ def _one_matrix(cov: Any, precision: Any) -> tuple[str, Any]:
         )
     if scipy.sparse.issparse(precision):
         return "precision", SparsePrecision(precision)
+    if arrays.is_scipy_covariance(cov):
+        return "cov", cov.covariance
     return ("precision", precision) if cov is None else ("cov", cov)
 
 
-def _problem_shape(name: str, matrix: Any, vectors: dict[str, Any]) -> tuple[int, ...]:
-    """batch_shape + (d,)."""
-    shape = matrix.shape
-    if len(shape) < 2 or shape[-1] != shape[-2] or shape[-1] == 0:
+def _problem_shape(name: str, matrix: Any, mean: Any, lower: Any, upper: Any) -> tuple[int, ...]:
+    bounds = {"lower": lower.shape, "upper": upper.shape}
+    shape = problem_shape(name, matrix.shape, {"mean": mean.shape}, bounds)
+    if shape[-1] > MAX_DENSE_DIMENSION and not isinstance(matrix, SparsePrecision):
         raise ValueError(
-            f"{name} must have shape (..., d, d) with d >= 1, not {shape}. For independent"
-            " coordinates pass a diagonal matrix, and for one coordinate a 1 x 1 matrix."
+            f"{name} is a dense matrix of dimension {shape[-1]}, and the limit is"
+            f" {MAX_DENSE_DIMENSION}. Pass a scipy.sparse precision, or split the problem into"
+            " independent blocks."
         )
-    d = shape[-1]
-    if d > MAX_DENSE_DIMENSION and not isinstance(matrix, SparsePrecision):
-        raise ValueError(
-            f"{name} is a dense matrix of dimension {d}, and the limit is {MAX_DENSE_DIMENSION}."
-            " Pass a scipy.sparse precision, or split the problem into independent blocks."
-        )
-    for key, vector in vectors.items():
-        # A column vector would broadcast to d problems, which is never what was meant.
-        one_a_problem = key != "mean" and vector.shape[-1:] == (1,) and vector.shape != (d, 1)
-        if vector.shape[-1:] not in ((), (d,)) and not one_a_problem:
-            raise ValueError(
-                f"{key} has shape {vector.shape}, but {name} is {d} x {d}. Give {key} a last axis"
-                f" of length {d}, or pass a scalar."
-            )
-    batches = {name: shape[:-2]} | {key: vector.shape[:-1] for key, vector in vectors.items()}
-    try:
-        return (*np.broadcast_shapes(*batches.values()), d)
-    except ValueError:
-        listed = ", ".join(f"{key} {batch}" for key, batch in batches.items())
-        raise ValueError(
-            f"The batch shapes do not broadcast: {listed}. Make the leading axes equal, or 1."
-        ) from None
+    return shape
