@@ -2,12 +2,16 @@
 
 import gc
 import os
+from importlib.metadata import version
 
-# Compilation takes most of the suite's time, and with these flags XLA needs far less.
+# Compilation takes most of the suite's time, and with these flags XLA needs far less. It aborts on
+# a flag that it does not know.
 os.environ.setdefault(
     "XLA_FLAGS",
-    "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops",
+    "--xla_backend_optimization_level=1"
+    " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+    + " --xla_cpu_use_fusion_emitters=false"
+    * version("jaxlib").startswith("0.10."),
 )
 # Idle BLAS threads spin, on the core that the other test process needs.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -15,7 +19,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
-from truncax._runtime import tuning
+from truncax._runtime import compile
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -27,8 +31,8 @@ FULLY_OPTIMISED = ("test_exactness.py", "test_large.py")
 @pytest.fixture(autouse=True, scope="module")
 def _compile_quickly(request):
     """The main tests of the law run the very code that a large call gets; the others need not."""
-    effort = tuning.effort
+    effort = compile.effort
     with pytest.MonkeyPatch.context() as patch:
         if request.path.name not in FULLY_OPTIMISED:
-            patch.setattr(tuning, "effort", lambda size: min(effort(size), 1))
+            patch.setattr(compile, "effort", lambda size: min(effort(size), 1))
         yield

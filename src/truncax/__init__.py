@@ -1,5 +1,6 @@
 """Exact, independent draws from multivariate normals truncated to a box."""
 
+from truncax import _pickles
 from truncax._methods.options import CFTP, Tilting
 from truncax._runtime.status import SamplingError, Status
 from truncax._targets.sparse_precision import SparsePrecision
@@ -7,7 +8,9 @@ from truncax._targets.truncated_normal import TruncatedNormal
 from truncax._verbs.chunks import sample_chunks
 from truncax._verbs.explain import explain
 from truncax._verbs.mass import log_mass, log_prob
-from truncax._verbs.sample import Info, sample, sample_with_info
+from truncax._verbs.prepare import prepare
+from truncax._verbs.request import Info
+from truncax._verbs.sample import sample, sample_with_info
 
 __all__ = [
     "CFTP",
@@ -20,7 +23,11 @@ __all__ = [
     "explain",
     "log_mass",
     "log_prob",
+    "prepare",
     "sample",
     "sample_chunks",
     "sample_with_info",
 ]
+
+_pickles.publish(globals())
+_pickles.keep_former_homes(globals())

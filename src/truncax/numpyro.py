@@ -20,11 +20,11 @@ except ModuleNotFoundError as error:
     ) from error
 
 from truncax._estimates.points import checked_num_points
-from truncax._methods.options import Method, strategy_for
+from truncax._methods.options import Option, strategy_for
 from truncax._numpyro_box import Box
 from truncax._targets import arrays
 from truncax._targets.diagnosis import is_concrete
-from truncax._targets.labels import Labels, explicit
+from truncax._targets.labels import Labelled, Labels, explicit
 from truncax._targets.points import checked_points
 from truncax._targets.reader import Reader, holds_pandas
 from truncax._targets.shapes import Shape, problem_shape
@@ -37,7 +37,7 @@ from truncax._verbs.sample import sample
 __all__ = ["TruncatedMultivariateNormal"]
 
 
-class TruncatedMultivariateNormal(Distribution):
+class TruncatedMultivariateNormal(Labelled, Distribution):
     """`MultivariateNormal` given that low ≤ x ≤ high, with exact, reparametrised draws.
 
     `log_prob` is normalised on fixed quasi-random points, so it is deterministic and smooth in the
@@ -67,7 +67,6 @@ class TruncatedMultivariateNormal(Distribution):
     reparametrized_params: ClassVar[list[str]] = list(arg_constraints)
     pytree_data_fields = ("loc", "_matrix", "low", "high")
     pytree_aux_fields = ("_matrix_name", "_method", "_num_points", "_labels")
-    _labels: Labels = ()  # Older pickles lack it, and NumPyro then unflattens it as None.
 
     def __init__(
         self,
@@ -78,7 +77,7 @@ class TruncatedMultivariateNormal(Distribution):
         *,
         low: Any = None,
         high: Any = None,
-        method: Method = None,
+        method: Option = None,
         num_points: int = 1024,
         validate_args: bool | None = None,
     ) -> None:
@@ -168,7 +167,7 @@ class TruncatedMultivariateNormal(Distribution):
                 )
 
     def _target(self) -> TruncatedNormal:
-        bounds, labels = {"lower": self.low, "upper": self.high}, self._labels or ()
+        bounds, labels = {"lower": self.low, "upper": self.high}, self._labels
         if self._matrix_name == "precision_matrix":
             return TruncatedNormal(self.loc, precision=self._matrix, **bounds, _labels=labels)
         return TruncatedNormal(self.loc, self.covariance_matrix, **bounds, _labels=labels)

@@ -6,7 +6,8 @@ import scipy.sparse
 
 import truncax as tx
 from tests.matrices import graphs
-from truncax._matrices.sparse import SparseCoupling
+from truncax._matrices.sparse_tile import SparseCoupling
+from truncax._runtime import hardware
 
 GRAPHS = {
     "one site": scipy.sparse.csr_array((1, 1)),
@@ -44,9 +45,11 @@ def test_a_hub_does_not_widen_every_row():
     assert sum(np.size(indices) for indices in layout) < 20 * len(layout.rows)
 
 
+@pytest.mark.parametrize("machine", [hardware.CPU, hardware.ACCELERATOR], ids=lambda m: m.name)
 @pytest.mark.parametrize("name", ["no edges", "random", "hubs"])
-def test_blocks_multiply_like_the_matrix(name):
-    layout, d = layout_of(GRAPHS[name]), GRAPHS[name].shape[0]
+def test_blocks_multiply_like_the_matrix(name, machine):
+    with hardware.using(machine):
+        layout, d = layout_of(GRAPHS[name]), GRAPHS[name].shape[0]
     generator = np.random.default_rng(0)
     values = generator.normal(size=len(layout.rows)) * (layout.rows != layout.columns)
     matrix = scipy.sparse.csr_array((values, (layout.rows, layout.columns)), shape=(d, d))

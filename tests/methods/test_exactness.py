@@ -14,9 +14,12 @@ import pytest
 import scipy.sparse
 
 import truncax as tx
-from tests import oracles
+from tests import oracles, strategies
 from tests.oracles import FALSE_ALARM
-from truncax._methods.options import Strategy
+from truncax._methods.cftp.method import IntervalWindows
+from truncax._methods.choice import Strategy
+from truncax._methods.tilting.method import TiltedRejection
+from truncax._runtime.hardware import Hardware
 
 DRAWS = 10_000
 INF = np.inf
@@ -51,8 +54,9 @@ METHODS = {
     "ball": tx.CFTP("ball", first_window=8),
     "tilting": tx.Tilting(),
     "default": None,
-    "windows to tilting": Strategy(first_window=2, max_sweeps=2),
-    "ball to tilting": Strategy(interval=False, first_window=4, max_sweeps=12),
+    "windows to tilting": strategies.WINDOWS_TO_TILTING,
+    "ball to tilting": strategies.BALL_TO_TILTING,
+    "through all": strategies.THROUGH_ALL,
 }
 FORMS = ("dense", "sparse", "float32")
 
@@ -133,7 +137,7 @@ def test_predicted_windows_are_exact_and_rarely_too_short(bounds):
 
 
 @pytest.mark.parametrize("form", ["dense", "sparse"])
-@pytest.mark.parametrize("name", ["windows to tilting", "ball to tilting"])
+@pytest.mark.parametrize("name", ["windows to tilting", "ball to tilting", "through all"])
 def test_hand_over_to_tilting_is_exact(name, form):
     x, info = drawn(name, form)
     assert (info.sweeps > 0).all()
@@ -141,13 +145,21 @@ def test_hand_over_to_tilting_is_exact(name, form):
     assert_exact(x)
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Overconfident(TiltedRejection):
+    """The choice never starts tilting on a budget that it expects to run out, so mislead it."""
+
+    def least_cost(self, *_):
+        return -1
+
+    def set_up(self, *arguments):
+        plan = super().set_up(*arguments)
+        return plan._replace(cost=-jnp.ones_like(plan.cost))
+
+
 def test_hand_over_from_tilting_to_windows_is_exact():
-    # The plan never starts tilting on a budget that it expects to run out, so mislead it.
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(
-            "truncax._methods.plan._least_acceptance", lambda rival, *_: jnp.full_like(rival, 0.1)
-        )
-        x, info = run(Strategy(first_window=2, max_proposals=1))
+    x, info = run(Strategy((Overconfident(1, 0, 256), IntervalWindows(10**5, 2))))
     assert (info.proposals == 1).mean() > 0.3
     assert (info.sweeps > 2).mean() > 0.03
     assert_exact(x)
@@ -194,11 +206,11 @@ def test_draws_are_independent_of_each_other():
 @pytest.mark.parametrize("name", ["ball to tilting"])
 def test_a_draw_depends_on_neither_tiles_nor_threads_nor_the_number_of_draws(name):
     x, info = drawn(name)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("truncax._runtime.tuning.threads", lambda *_: 3)
-        # Parts that overlap, and are so small that every window follows a chain.
-        patch.setattr("truncax._runtime.tuning.part_size", lambda *_: 12)
-        few, few_info = run(dataclasses.replace(METHODS[name], tile=7), draws=50)
+    with pytest.MonkeyPatch.context() as patch, strategies.on(vector=1, width=7, part_numbers=200):
+        # Blocks of problems that overlap, each in many parts.
+        patch.setattr(Hardware, "threads", lambda _: 3)
+        patch.setattr("truncax._verbs.eager._SMALLEST_SHARE", 1)
+        few, few_info = run(METHODS[name], draws=50)
     np.testing.assert_allclose(few, x[:50], atol=1e-9)
     np.testing.assert_array_equal(few_info, np.array(info)[:, :50])
 

@@ -74,7 +74,7 @@ def test_draws_are_exact(first_window):
 
 
 def test_draws_without_the_replay_are_caught(monkeypatch):
-    monkeypatch.setattr(backward, "finish", lambda *arguments: backward.go_back(*arguments[:3], 1))
+    monkeypatch.setattr(backward, "finish", lambda *arguments: backward.go_back(*arguments, 1))
     # No other test has this shape, so none meets the biased compilation.
     assert (
         p_value(paper.sample_density(KEY, MODEL, DRAWS - 1, first_window=2)) < oracles.FALSE_ALARM

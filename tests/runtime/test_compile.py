@@ -7,7 +7,7 @@ import pytest
 import truncax as tx
 from tests.paper.test_density import Exponentials
 from truncax import paper
-from truncax._runtime import tuning
+from truncax._runtime import compile
 from truncax._targets.standard import arguments_of
 from truncax.paper import _chain
 
@@ -34,7 +34,7 @@ def test_a_long_run_on_a_tiny_problem_is_not_tiny_work(name, monkeypatch):
     def stop(size):
         raise SizedError(size)
 
-    monkeypatch.setattr(tuning, "effort", stop)
+    monkeypatch.setattr(compile, "effort", stop)
     with pytest.raises(SizedError) as stopped:
         CALLS[name]()
     assert stopped.value.args[0] >= MANY

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import truncax as tx
-from truncax._verbs import sample as _sample
+from truncax._methods import choice
 
 KEY = jax.random.key(0)
 COUNT, SIZE = 30, 8
@@ -50,15 +50,15 @@ def test_nothing_left_to_draw():
     assert list(chunks(0)) == list(chunks(start=COUNT)) == []
 
 
-def test_the_automatic_choice_plans_for_the_whole_run(monkeypatch):
-    def spy(keys, arguments, strategy):
-        planned.append(strategy.planned_draws)
-        return sample_at(keys, arguments, strategy)
+def test_the_set_up_is_done_once_and_for_the_whole_run(monkeypatch):
+    def spy(method, problems, wanted, demand, rival):
+        planned.append(demand.draws)
+        return set_up(method, problems, wanted, demand, rival)
 
-    planned, sample_at = [], _sample.sample_at
-    monkeypatch.setattr(_sample, "sample_at", spy)
-    list(chunks(start=20))
-    assert planned == [COUNT, COUNT]
+    planned, set_up = [], choice.set_up
+    monkeypatch.setattr(choice, "set_up", spy)
+    assert len(list(chunks(start=10))) == 3
+    assert planned == [COUNT]
 
 
 def test_indices_beyond_32_bits_neither_wrap_nor_depend_on_the_cut():
@@ -74,7 +74,7 @@ def test_only_the_first_chunk_compiles_the_sampler(caplog):
     iterator = chunks(start=3)
     with jax.log_compiles(), caplog.at_level(logging.WARNING):
         assert [len(part) for part in iterator] == [8, 8, 8, 3]
-    assert re.findall(r"Compiling jit\((\w+)\)", caplog.text) == ["_cut"]
+    assert "Compiling" not in caplog.text
 
 
 def test_no_earlier_chunk_is_kept():
@@ -105,7 +105,6 @@ def test_a_failed_draw_raises_from_its_own_chunk_and_not_from_beyond_the_end():
             return True
         return False
 
-    # Each of these short runs is cut from a whole chunk, which reaches past its end.
     failures = np.array([index for index in range(SIZE, 400) if fails(index)])
     failure = int(failures[1:][np.diff(failures) > SIZE + 1][0])
     start = failure - SIZE - 1

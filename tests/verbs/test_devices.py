@@ -17,7 +17,7 @@ from jax.sharding import PartitionSpec as P
 from jaxlib import _jax
 
 import truncax as tx
-from truncax._verbs import sample as _sample
+from truncax._verbs import traced
 
 DRAWS, PROBLEMS, SEED = 7, 6, 0  # Neither size divides by four devices.
 MEANS = np.linspace(-1, 1, PROBLEMS * 2).reshape(PROBLEMS, 2)
@@ -125,15 +125,15 @@ def test_every_method_passes_the_type_checks_of_shard_map(sparse, check_vma):
 def test_each_device_plans_for_the_whole_count(monkeypatch):
     seen = []
 
-    def spy(keys, arguments, strategy):
-        seen.append((keys.high.shape, arguments.matrix.shape, strategy.planned_draws))
-        return sample_at(keys, arguments, strategy)
+    def spy(keys, arguments, ready, settings):
+        seen.append((keys.high.shape, arguments.matrix.shape, settings.demand))
+        return original(keys, arguments, ready, settings)
 
-    sample_at = _sample.sample_at
-    monkeypatch.setattr(_sample, "sample_at", spy)
+    original = traced._on_one_device
+    monkeypatch.setattr(traced, "_on_one_device", spy)
     sample = functools.partial(draw, draws=(3, 40), method=None, mesh=square_mesh(AxisType.Auto))
     jax.eval_shape(sample, jax.random.key(SEED), MEANS, COV, UPPER)
-    assert seen == [((3, 10, PROBLEMS), (1, 2, 2), 120)]
+    assert seen == [((3, 10, PROBLEMS), (1, 2, 2), (120, PROBLEMS))]
 
 
 def test_vmap_over_an_explicitly_sharded_axis_says_what_to_do():

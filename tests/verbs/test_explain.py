@@ -9,7 +9,7 @@ import pytest
 import truncax as tx
 from benchmarks import workloads
 
-D = 20
+D = 40
 DRAWS = 1000
 
 
@@ -26,7 +26,7 @@ def explained_and_run(problem):
 def test_predicts_the_acceptance_rate_of_tilting():
     text, info = explained_and_run(workloads.probit(workloads.random_correlation(D)))
     assert "Method: minimax tilting" in text
-    assert "Interval bounds: would not coalesce" in text
+    assert "interval bounds: would not coalesce" in text
     assert not info.sweeps.any()
     predicted = float(re.search(r"acceptance rate about ([\d.]+)", text)[1])
     assert predicted == pytest.approx(1 / float(info.proposals.mean()), rel=0.2)
@@ -34,7 +34,7 @@ def test_predicts_the_acceptance_rate_of_tilting():
 
 def test_predicts_the_sweeps_of_interval_bounds():
     text, info = explained_and_run(workloads.tridiagonal(300))
-    assert "would make a large sparse matrix dense" in text
+    assert "makes a sparse matrix dense only up to dimension 256" in text
     assert "Method: coupling from the past with interval bounds" in text
     assert not info.proposals.any()
     assert int(re.search(r"about (\d+) sweeps", text)[1]) == np.median(info.sweeps)
@@ -60,5 +60,5 @@ def test_a_batch_gets_the_reasons_that_hold_for_most_of_its_problems():
     """Tilting takes the wide boxes, and a few narrower ones that never looked at ball bounds."""
     text = tx.explain(target_of(workloads.probit(workloads.random_correlation(8), 1000)))
     reasons = text[text.index("Method: minimax tilting") :]
-    assert "Interval bounds: would not coalesce" in reasons
-    assert re.search(r"Ball bounds: about [\d,]+ steps", reasons)
+    assert "interval bounds: would not coalesce" in reasons
+    assert re.search(r"ball bounds: about [\d,]+ steps", reasons)

@@ -18,7 +18,7 @@ import truncax as tx
 from tests import oracles
 from tests.matrices import graphs
 from tests.oracles import FALSE_ALARM
-from truncax._methods import runners
+from truncax._methods import engine
 
 KEY, D, DRAWS, INF = jax.random.key(0), 4, 8000, np.inf
 COV = [[1, 0.5], [0.5, 1]]
@@ -181,16 +181,23 @@ def test_new_values_do_not_recompile(caplog):
         assert "Compiling" in caplog.text
 
 
-def test_the_default_compiles_a_method_once_and_then_serves_any_values(caplog):
-    def uses_tilting(nugget, mean):
-        target = tx.TruncatedNormal(mean, 1 - nugget + nugget * np.eye(D), lower=0)
-        return bool(np.asarray(tx.sample_with_info(KEY, target)[1].proposals))
+def test_the_default_on_a_small_problem_compiles_once_for_any_values_and_counts(caplog):
+    def draws(nugget, mean, count):
+        target = tx.TruncatedNormal(np.full(D, mean), 1 - nugget + nugget * np.eye(D), lower=0)
+        return len(tx.sample(KEY, target, count))
 
-    assert [uses_tilting(nugget, np.zeros(D)) for nugget in (1, 1e-4)] == [False, True]
+    draws(1, 0.0, 10)
     with jax.log_compiles():
-        used = {uses_tilting(n, np.full(D, m)) for n in (0.9, 0.5, 0.1, 1e-3) for m in (-2.0, 2.0)}
-    assert used == {False, True}
+        for nugget, mean, count in itertools.product((0.9, 0.1, 1e-4), (-2.0, 2.0), (1, 77, 10**5)):
+            assert draws(nugget, mean, count) == count
     assert "Compiling" not in caplog.text
+
+
+def test_an_eager_call_makes_its_own_transfers_explicit():
+    target = padded(0, COV, lower=0)
+    with jax.transfer_guard("disallow"):
+        x = tx.sample(KEY, target, DRAWS)
+    np.testing.assert_array_equal(x, draw(target))
 
 
 def test_importing_changes_no_jax_setting():
@@ -269,14 +276,15 @@ def test_a_method_that_cannot_finish(problem, method, status, remedy):
 
 
 def test_one_weight_above_the_tilting_bound_fails_every_part_of_the_call(monkeypatch):
-    run_tilting, calls = runners.run_tilting, itertools.count()
+    run, calls = engine.run, itertools.count()
 
     def broken_once(*arguments):
-        progress, proposals, forecast = run_tilting(*arguments)
-        return progress, proposals if next(calls) else proposals.at[0].set(-1), forecast
+        draws, forecast = run(*arguments)
+        broken = draws._replace(proposals=draws.proposals.at[0].set(-1))
+        return draws if next(calls) else broken, forecast
 
-    monkeypatch.setattr(runners, "run_tilting", broken_once)
-    monkeypatch.setattr("truncax._runtime.tuning.part_size", lambda *_: DRAWS // 2)
+    monkeypatch.setattr(engine, "run", broken_once)
+    monkeypatch.setattr("truncax._runtime.hardware.Hardware.threads", lambda _: 2)
     x, info = tx.sample_with_info(KEY, padded(0, COV, lower=0), DRAWS, method=tx.Tilting())
     assert next(calls) == 2
     assert (np.asarray(info.status) == tx.Status.SADDLE_NOT_FOUND).all()

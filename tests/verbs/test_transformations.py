@@ -10,11 +10,11 @@ import pytest
 from jax import lax
 
 import truncax as tx
-from tests import oracles
+from tests import oracles, strategies
 from tests.matrices import graphs
 from tests.oracles import FALSE_ALARM
 from truncax import Status
-from truncax._methods.options import Strategy
+from truncax._runtime.hardware import Hardware
 
 KEY, INF = jax.random.key(0), np.inf
 COV = np.array([[1, 0.5, -0.2], [0.5, 2, 0.3], [-0.2, 0.3, 1]])
@@ -77,7 +77,7 @@ def test_invalid_problems_give_nan_and_a_status_and_leave_the_rest_alone():
 
 def test_nested_vmap_with_a_hand_over():
     """Keys inside and problems outside, so the lanes have to be reordered; all in float32."""
-    method = Strategy(ball=False, first_window=2, max_sweeps=2)
+    method = strategies.WINDOWS_TO_TILTING
     means, covs = np.float32([[0, 0, 0], [1, -1, 0.5]]), np.float32([COV, np.abs(COV)])
 
     def one(key, mean, cov):
@@ -115,13 +115,13 @@ def test_scan_with_traced_sparse_values():
 
 
 def test_one_draw_each_of_many_problems_split_between_threads(monkeypatch):
-    monkeypatch.setattr("truncax._runtime.tuning.threads", lambda *_: 3)
-    monkeypatch.setattr("truncax._runtime.tuning.part_size", lambda *_: 2000)
+    monkeypatch.setattr(Hardware, "threads", lambda _: 3)
     generator = np.random.default_rng(0)
     shift, sign = 10 * generator.normal(size=(10_000, 3)), generator.choice([-1, 1], (10_000, 3))
     # One problem, moved and mirrored in many ways, so that each copy has its own matrix.
     cov = sign[:, :, None] * np.asarray(COV) * sign[:, None]
     lower, upper = np.sort([shift - sign, sign * np.inf], 0)
-    x = tx.sample(KEY, tx.TruncatedNormal(shift, cov, lower=lower, upper=upper), method=SHORT)
+    with strategies.on(part_numbers=16 * 2000):
+        x = tx.sample(KEY, tx.TruncatedNormal(shift, cov, lower=lower, upper=upper), method=SHORT)
     reference = oracles.rejection(oracles.problem_of(0, COV, lower=-1), 40_000)
     assert oracles.two_sample_p_value(sign * (np.asarray(x) - shift), reference) > FALSE_ALARM

@@ -14,11 +14,11 @@ from jax import Array, lax
 
 from truncax._estimates.integral import Integral, integrate
 from truncax._estimates.points import Rule
-from truncax._matrices import scaling
+from truncax._matrices.dense import Dense
 from truncax._numerics.random import Keys, root_key
 from truncax._numerics.special import LOG_SQRT_2PI
 from truncax._targets.batch import flatten
-from truncax._targets.standard import Arguments, Frame, Standard, standardise
+from truncax._targets.standard import Arguments, Frame, Standard, scaled_matrix, standardise
 
 # With fewer, a few weights decide the estimate and its standard error is too small.
 FEWEST_EFFECTIVE_POINTS = 100
@@ -93,7 +93,7 @@ def log_prob(key: Array | None, arguments: Arguments, x: Array, rule: Rule) -> t
 def _solve(key: Array | None, arguments: Arguments, rule: Rule) -> _Solved:
     arguments = _densified(arguments)
     standard, frame = standardise(arguments)
-    problems, batch_shape = flatten(standard, None), arguments.mean.shape[:-1]
+    problems, batch_shape = flatten(standard, Dense()), arguments.mean.shape[:-1]
     index = jnp.arange(math.prod(batch_shape), dtype=jnp.uint32)
     if key is None:
         keys, order = Keys(0 * index, 0 * index), _by_kind_of_bounds(arguments)
@@ -103,8 +103,7 @@ def _solve(key: Array | None, arguments: Arguments, rule: Rule) -> _Solved:
         lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]),
         integrate(keys, problems, order, rule),
     )
-    scaled = scaling.from_covariance if arguments.is_covariance else scaling.from_precision
-    variance = scaled(lax.stop_gradient(arguments.matrix)).variance
+    variance = scaled_matrix(lax.stop_gradient(arguments)).variance
     singular = jnp.broadcast_to(jnp.isinf(variance).any(-1), batch_shape)
     checks = Checks(standard.status, singular, integral.effective_points)
     return _Solved(standard, frame, variance, integral, checks)
@@ -120,14 +119,10 @@ def _by_kind_of_bounds(arguments: Arguments) -> Array:
 
 
 def _densified(arguments: Arguments) -> Arguments:
-    values, layout, d = arguments.matrix, arguments.layout, arguments.mean.shape[-1]
-    if layout is None:
-        return arguments
-    empty = jnp.zeros((*values.shape[:-1], d, d), values.dtype)
-    dense = empty.at[..., layout.rows, layout.columns].set(values)
-    return dataclasses.replace(arguments, matrix=dense, layout=None)
+    dense = arguments.structure.dense(arguments.matrix)
+    return dataclasses.replace(arguments, matrix=dense, structure=Dense())
 
 
 def _precision_times(standard: Standard, z: Array) -> Array:
     couplings = jnp.expand_dims(standard.couplings, range(z.ndim - standard.linear.ndim))
-    return z - jnp.einsum("...ij,...j->...i", couplings, z)
+    return z - Dense().times(couplings, z)

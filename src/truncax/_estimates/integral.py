@@ -42,11 +42,8 @@ def integrate(keys: Keys, problems: Problems, order: Array | None, rule: Rule) -
 
     def one_tile(number: Array) -> Integral:
         index = jnp.minimum(number * size + jnp.arange(size, dtype=jnp.int32), count - 1)
-        couplings = _lanes.rows(problems.couplings, problems.matrix_of[index])
-        precision = jnp.eye(d, dtype=couplings.dtype)[None] - couplings
-        vectors = _lanes.rows((problems.linear, problems.lower, problems.upper), index)
         tile_keys, tile_order = _lanes.rows((keys, order), index)
-        return _integrate_tile(tile_keys, (precision, *vectors), tile_order, rule)
+        return _integrate_tile(tile_keys, problems.dense(index), tile_order, rule)
 
     tiled = _each(one_tile, tiles)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], tiled)

@@ -14,16 +14,19 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
-from truncax._gradients.reverse_only import tangent_of
-from truncax._matrices.pattern import Layout
-from truncax._methods import batching
-from truncax._methods.engine import Draws
-from truncax._methods.options import Strategy
+from truncax._matrices.protocol import Structure
+from truncax._methods import traced
+from truncax._methods.choice import Strategy
+from truncax._methods.engine import Outcome
+from truncax._methods.protocol import Demand
 from truncax._numerics import normal
 from truncax._numerics.control import fori_loop, vary_together, while_loop
 from truncax._numerics.random import GRADIENT, Keys
 from truncax._numerics.regimes import evaluate
 from truncax._runtime import lanes as _lanes
+from truncax._runtime.batching import LaneOrder
+from truncax._runtime.primitives import for_platform
+from truncax._runtime.reverse_only import tangent_of
 from truncax._targets.batch import Problems, flatten
 from truncax._targets.gaussian import GaussianField
 from truncax._targets.standard import Standard
@@ -47,35 +50,41 @@ class _Path(NamedTuple):
     by_upper: Array
 
 
-def draw(keys: Keys, standard: Standard, layout: Layout | None, strategy: Strategy) -> Draws:
-    """`batching.draw`, differentiable in the problems: once, and in reverse mode."""
+class Options(NamedTuple):
+    strategy: Strategy
+    demand: Demand | None
+    max_sweeps: int  # of the way back
+
+
+def draw(keys: Keys, standard: Standard, structure: Structure, options: Options) -> Outcome:
+    """`traced.draw`, differentiable in the problems: once, and in reverse mode."""
     # Varying the problems here leaves JAX to sum their gradients over a `shard_map`'s devices.
-    return _draw(*vary_together((keys, standard)), layout, strategy)
+    return _draw(*vary_together((keys, standard)), structure, options)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _draw(keys: Keys, standard: Standard, layout: Layout | None, strategy: Strategy) -> Draws:
-    return batching.draw(keys, standard, layout, strategy)
+def _draw(keys: Keys, standard: Standard, structure: Structure, options: Options) -> Outcome:
+    return traced.draw(keys, standard, structure, options.strategy, options.demand)
 
 
 @_draw.defjvp
 def _draw_jvp(
-    strategy: Strategy, values: tuple[Keys, Standard, Layout | None], tangents: Any
-) -> tuple[Draws, Any]:
-    keys, standard, layout = values
-    draws = _draw(keys, standard, layout, strategy)
+    options: Options, values: tuple[Keys, Standard, Structure], tangents: Any
+) -> tuple[Outcome, Any]:
+    keys, standard, structure = values
+    draws = _draw(keys, standard, structure, options)
     moving = [getattr(tangents[1], name) for name in _Sums._fields]
-    transpose = functools.partial(_transpose, strategy)
-    by_z = tangent_of(draws.z, (keys, standard, draws.status), layout, moving, transpose)
+    transpose = functools.partial(_transpose, options.max_sweeps)
+    by_z = tangent_of(draws.z, (keys, standard, draws.status), structure, moving, transpose)
     return draws, jax.tree.map(zero_from_primal, draws)._replace(z=by_z)
 
 
 def _transpose(
-    strategy: Strategy,
+    budget: int,
     cotangent: Array,
     z: Array,
     saved: tuple[Keys, Standard, Array],
-    layout: Layout | None,
+    structure: Structure,
     shapes: list[tuple[int, ...]],
 ) -> list[Array]:
     keys, standard, status = saved
@@ -89,11 +98,12 @@ def _transpose(
         couplings=jnp.broadcast_to(standard.couplings, matrices),
         status=jnp.broadcast_to(standard.status, batch),
     )
-    order = batching.LaneOrder.of(keys, standard)
+    order, problems = LaneOrder.of(keys, standard), flatten(standard, structure)
     incoming = jnp.where((status == 0)[..., None], cotangent, jnp.nan)
-    with jax.default_matmul_precision("highest"):
-        lanes = jax.tree.map(order.flatten, (keys, z, incoming))
-        by_matrix, *by_vectors = _all_tiles(flatten(standard, layout), *lanes, strategy=strategy)
+    lanes = jax.tree.map(order.flatten, (keys, z, incoming))
+    run = functools.partial(_all_tiles, budget=budget)
+    like = vary_together((_like(problems), lanes))[0]
+    by_matrix, *by_vectors = for_platform(run, like, problems, *lanes)
     totals = by_matrix.reshape(matrices), *(total.reshape(*batch, -1) for total in by_vectors)
     return [
         total.sum([axis for axis, size in enumerate(shape) if size == 1], keepdims=True)
@@ -101,13 +111,15 @@ def _transpose(
     ]
 
 
-@functools.partial(jax.jit, static_argnames="strategy")
-def _all_tiles(
-    problems: Problems, keys: Keys, z: Array, incoming: Array, strategy: Strategy
-) -> _Sums:
+def _like(problems: Problems) -> _Sums:
+    return _Sums(problems.couplings, problems.linear, problems.lower, problems.upper)
+
+
+@functools.partial(jax.jit, static_argnames="budget")
+def _all_tiles(problems: Problems, keys: Keys, z: Array, incoming: Array, budget: int) -> _Sums:
+    problems = problems._replace(structure=problems.structure.fitted())
     count = len(z)
-    tile = min(count, strategy.tile or problems.tile_size)
-    budget = max(strategy.max_sweeps, Strategy().max_sweeps)
+    tile = min(count, problems.tile_size)
 
     def add(total: Array, index: Array, part: Array) -> Array:
         if len(total) == 1:
@@ -123,10 +135,9 @@ def _all_tiles(
         seed = jnp.where(wanted[None], incoming[lanes].T, 0)
         tile_keys = Keys(keys.high[lanes], keys.low[lanes]).fold_in(GRADIENT)
         parts = _pull_back(problems.field(index), tile_keys, z[lanes].T, seed, budget)
-        return _Sums(*map(add, sums, (problems.matrix_of[index], index, index, index), parts))
+        return _Sums(*map(add, sums, (problems.matrices(index), index, index, index), parts))
 
-    leaves = problems.couplings, problems.linear, problems.lower, problems.upper
-    return fori_loop(-(-count // tile), one_tile, _Sums(*map(jnp.zeros_like, leaves)))
+    return fori_loop(-(-count // tile), one_tile, _Sums(*map(jnp.zeros_like, _like(problems))))
 
 
 def _pull_back(field: GaussianField, keys: Keys, z: Array, incoming: Array, budget: int) -> _Sums:

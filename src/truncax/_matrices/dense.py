@@ -1,9 +1,50 @@
-"""A dense A on a tile. A sweep visits one site at a time."""
+"""A dense A. A sweep visits one site at a time."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from truncax._matrices import scaling
+from truncax._matrices.protocol import Contraction, Work
+from truncax._numerics import linalg
+from truncax._numerics.control import at_step
+
+
+class Dense(NamedTuple):
+    """Entries are (..., d, d)."""
+
+    @property
+    def kind(self) -> str:
+        return "dense"
+
+    @property
+    def sites_at_once(self) -> int:
+        return 1
+
+    def fitted(self) -> "Dense":
+        return self
+
+    def scale(self, precision: Array, widths: Array) -> scaling.Scaled:
+        return scaling.from_precision(precision)
+
+    def times(self, entries: Array, z: Array) -> Array:
+        return jnp.einsum("...ij,...j->...i", entries, z)
+
+    def dense(self, entries: Array) -> Array:
+        return entries
+
+    def tile(self, entries: Array) -> "DenseCoupling":
+        return DenseCoupling(entries)
+
+    def sweep_work(self, d: int) -> Work:
+        return Work(45 * d + 0.35 * d**2, 6 * d)
+
+    def step_work(self, d: int) -> Work:
+        return Work(35 * d + 0.12 * d**2, 8)
+
+    def contraction_sweeps(self) -> int:
+        return 30
 
 
 class Row(NamedTuple):
@@ -39,7 +80,7 @@ class DenseCoupling(NamedTuple):
         return len(self.values)
 
     def block(self, index: Array) -> Row:
-        return Row(index, lax.dynamic_slice_in_dim(self.values, index, 1))
+        return Row(index, at_step(self.values, index)[None])
 
     def by_block(self, z: Array) -> Array:
         return z[:, None]
@@ -47,8 +88,22 @@ class DenseCoupling(NamedTuple):
     def dot(self, z: Array) -> Array:
         return product(self.values, z)
 
-    def dense(self) -> Array:
-        return self.values
+    def absolute(self) -> "DenseCoupling":
+        return DenseCoupling(jnp.abs(self.values))
+
+    def contraction(self) -> Contraction:
+        d, dtype = self.blocks, self.values.dtype
+        identity = jnp.eye(d, dtype=dtype)[None]
+        precision = identity - jnp.moveaxis(self.values, -1, 0)
+        root = linalg.cholesky(precision).inverse
+        largest, inverse_smallest = linalg.largest_eigenvalue_bound(
+            jnp.stack([precision, root.mT @ root])
+        )
+        rounding = d * jnp.finfo(dtype).eps * largest
+        smallest = jnp.nan_to_num(1 / inverse_smallest - rounding)  # NaN if P is singular
+        step = 0.98 / (largest + rounding)
+        factor = linalg.cholesky(identity - step[:, None, None] * precision).factor
+        return Contraction(step, smallest, jnp.moveaxis(factor, 0, -1))
 
     def noise_sources(self) -> int:
         return len(self.values)
@@ -57,7 +112,6 @@ class DenseCoupling(NamedTuple):
         return product(factor, normals)
 
     def sweep_outer(self, weights: Array, before: Array, after: Array) -> Array:
-        """For each entry (k, j), weights[k] times z[j] as a sweep found it on reaching site k."""
         shared = self.values.shape[-1] == 1
         earlier, later = (
             (weights @ z.T)[..., None] if shared else weights[:, None] * z[None]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from truncax._runtime import tuning
+from truncax._runtime import hardware
 
 _OVERFLOW_CHUNK = 256
 
@@ -27,7 +27,7 @@ class Layout(NamedTuple):
     block_sites: Any  # (blocks, size), filled up with d
     block_entries: Any  # (blocks, width, size), filled up with a diagonal entry
     block_columns: Any  # (blocks, width, size)
-    first_chunk: Any  # (blocks + 1,)
+    first_chunk: Any  # (blocks + 1,); None if each block has one chunk, as a loop has a price
     chunk_entries: Any  # (chunks, length), filled up with a diagonal entry
     chunk_slots: Any  # (chunks, length) the place of the entry's site in its block
 
@@ -53,11 +53,12 @@ class Pattern:
 
     @property
     def layout(self) -> Layout:
-        return _layout(self, tuning.block_size())
+        machine = hardware.current()
+        return _layout(self, machine.block, loop_over_chunks=machine.is_host)
 
 
 @functools.lru_cache(maxsize=4)
-def _layout(pattern: Pattern, largest_block: int) -> Layout:
+def _layout(pattern: Pattern, largest_block: int, loop_over_chunks: bool) -> Layout:
     rows, columns, d = pattern.rows, pattern.columns, pattern.dimension
     diagonal = np.flatnonzero(rows == columns)
     colours = _greedy_colours(rows, columns, d)
@@ -77,9 +78,13 @@ def _layout(pattern: Pattern, largest_block: int) -> Layout:
     block_entries[block[owners[listed]], rank[listed], slot[owners[listed]]] = edges[listed]
 
     edges, owners = edges[~listed], owners[~listed]
-    chunk, place = _cut_into_runs(block[owners], _OVERFLOW_CHUNK)
-    chunks_a_block = -(-np.bincount(block[owners], minlength=blocks) // _OVERFLOW_CHUNK)
-    chunk_entries = np.full((chunks_a_block.sum(), _OVERFLOW_CHUNK), diagonal[0])
+    overflow = np.bincount(block[owners], minlength=blocks)
+    length = _OVERFLOW_CHUNK if loop_over_chunks else max(1, overflow.max())
+    chunk, place = _cut_into_runs(block[owners], length)
+    chunks_a_block = -(-overflow // length)
+    if len(edges) and not loop_over_chunks:
+        chunk, chunks_a_block = block[owners], np.ones(blocks, int)
+    chunk_entries = np.full((chunks_a_block.sum(), length), diagonal[0])
     chunk_slots = np.zeros_like(chunk_entries)
     chunk_entries[chunk, place], chunk_slots[chunk, place] = edges, slot[owners]
 
@@ -97,7 +102,8 @@ def _layout(pattern: Pattern, largest_block: int) -> Layout:
         chunk_entries=chunk_entries,
         chunk_slots=chunk_slots,
     )
-    return Layout(*(indices.astype(np.int32, copy=False) for indices in layout))
+    layout = Layout(*(indices.astype(np.int32, copy=False) for indices in layout))
+    return layout if loop_over_chunks else layout._replace(first_chunk=None)
 
 
 def _greedy_colours(rows: np.ndarray, columns: np.ndarray, dimension: int) -> np.ndarray:

@@ -5,9 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from truncax._matrices import spectrum
-from truncax._matrices.pattern import Layout
-from truncax._matrices.sparse import SparseCoupling
 from truncax._numerics.control import when
 from truncax._numerics.linalg import cholesky
 from truncax._runtime.status import Status, first_status
@@ -16,11 +13,7 @@ from truncax._runtime.status import Status, first_status
 ROUNDING_ASYMMETRY = {32: 3e-4, 64: 1e-5}
 # A matrix counts as singular once rounding could move the variance of a coordinate by the first
 # share, or that of any direction by the second.
-_LARGEST_ERROR, _LARGEST_JOINT_ERROR = 1e-3, 5e-3
-# A box this many conditional deviations wide needs to be cut as much as an infinite one does.
-_WIDE = 1e6
-# The smallest eigenvalue that is searched for in a sparse P, if the box needs it and if not.
-_NEEDED_FLOOR, _OPTIONAL_FLOOR = 1e-6, 1e-3
+_LARGEST_ERROR, LARGEST_JOINT_ERROR = 1e-3, 5e-3
 
 
 class Scaled(NamedTuple):
@@ -51,45 +44,13 @@ def from_precision(precision: Array) -> Scaled:
     return Scaled(_off_diagonal(-unit), scale, variance, status)
 
 
-def from_sparse_precision(values: Array, layout: Layout, widths: Array) -> Scaled:
-    scale = jnp.sqrt(values[..., layout.diagonal])
-    unit = values / (scale[..., layout.rows] * scale[..., layout.columns])
-    mirrored = unit[..., layout.transposed]
-    status = _entry_status(values, scale, unit, mirrored, axes=(-1,))
-    couplings = (-(unit + mirrored) / 2).at[..., layout.diagonal].set(0)
-
-    tile = SparseCoupling.of(lax.stop_gradient(couplings).reshape(-1, values.shape[-1]).T, layout)
-    weights = lax.stop_gradient(scale).reshape(-1, scale.shape[-1]).T
-    wide = (widths * scale > _WIDE).any(-1, keepdims=True)
-    smallest, indefinite = _smallest_eigenvalue(tile, weights, status.ravel() == 0, wide.any())
-    status = first_status(
-        (status > 0, status), (indefinite.reshape(status.shape), Status.NOT_POSITIVE_DEFINITE)
-    )
-    # Only a wide box uses the bound, whose quality would otherwise depend on the rest of the batch.
-    variance = jnp.where(wide, 1 / smallest.reshape(*status.shape, 1), jnp.inf)
-    return Scaled(couplings, scale, variance, status)
-
-
-def _smallest_eigenvalue(
-    tile: SparseCoupling, scale: Array, valid: Array, needed: Array
-) -> tuple[Array, Array]:
-    """Gershgorin's discs of P and of Q settle most matrices; the others need a search."""
-    discs = jnp.maximum(*(spectrum.gershgorin(tile, v) for v in (jnp.ones_like(scale), scale)))
-    eps = float(jnp.finfo(scale.dtype).eps)
-    rounding, singular = 16 * eps, eps / _LARGEST_JOINT_ERROR
-    settled = discs > jnp.where(needed, singular, -rounding)
-    floor = jnp.where(needed, max(_NEEDED_FLOOR, singular), _OPTIONAL_FLOOR)
-    searched, indefinite = spectrum.chebyshev(tile, valid & ~settled, floor)
-    return jnp.where(settled, jnp.maximum(discs - rounding, 0), searched), indefinite
-
-
 def _unit_diagonal(matrix: Array) -> tuple[Array, Array, Array]:
     root = jnp.sqrt(_diagonal(matrix))
     unit = matrix / root[..., None] / root[..., None, :]
-    return (unit + unit.mT) / 2, root, _entry_status(matrix, root, unit, unit.mT, axes=(-2, -1))
+    return (unit + unit.mT) / 2, root, entry_status(matrix, root, unit, unit.mT, axes=(-2, -1))
 
 
-def _entry_status(
+def entry_status(
     entries: Array, root: Array, unit: Array, mirrored: Array, axes: tuple[int, ...]
 ) -> Array:
     tolerance = ROUNDING_ASYMMETRY[jnp.finfo(entries.dtype).bits]
@@ -121,7 +82,7 @@ def _invert(unit: Array, status: Array) -> tuple[Array, Array]:
 def _singular(unit_inverse: Array) -> Array:
     """From P⁻¹. Rounding errors can line up along a direction that many coordinates share."""
     errors = lax.stop_gradient(unit_inverse) * jnp.finfo(unit_inverse.dtype).eps
-    jointly = jnp.linalg.norm(errors, axis=(-2, -1)) < _LARGEST_JOINT_ERROR
+    jointly = jnp.linalg.norm(errors, axis=(-2, -1)) < LARGEST_JOINT_ERROR
     return ~(jointly & (_diagonal(errors) < _LARGEST_ERROR).all(-1))
 
 

@@ -1,114 +1,102 @@
-"""A sparse A on a tile. A sweep visits a block of sites of one colour at a time."""
+"""A sparse A: one value for each entry of a fixed pattern."""
 
-import functools
-from typing import NamedTuple
+from dataclasses import dataclass, field
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from truncax._matrices.pattern import Layout
-from truncax._numerics.control import at_step, fori_loop
+from truncax._matrices import spectrum
+from truncax._matrices.pattern import Layout, Pattern
+from truncax._matrices.protocol import Work
+from truncax._matrices.scaling import LARGEST_JOINT_ERROR, Scaled, entry_status
+from truncax._matrices.sparse_tile import SparseCoupling
+from truncax._runtime import hardware
+from truncax._runtime.status import Status, first_status
 
-
-class Block(NamedTuple):
-    """Sites of one colour and their rows of A. Padding reads as a site pinned at zero."""
-
-    number: Array
-    coupling: "SparseCoupling"
-
-    @property
-    def ids(self) -> Array:
-        return at_step(self.coupling.layout.block_sites, self.number)
-
-    def read(self, z: Array) -> Array:
-        return _read(z, self.ids)
-
-    def write(self, z: Array, values: Array) -> Array:
-        return z.at[self.ids].set(values, mode="drop", wrap_negative_indices=False)
-
-    def dot(self, z: Array) -> Array:
-        return self._dot(z, absolute=False)
-
-    def absolute_dot(self, z: Array) -> Array:
-        return self._dot(z, absolute=True)
-
-    def _dot(self, z: Array, absolute: bool) -> Array:
-        values, block_values, layout = self.coupling
-
-        def terms(weights: Array, columns: Array) -> Array:
-            return (jnp.abs(weights) if absolute else weights) * _gather(z, columns)
-
-        def add_chunk(offset: Array, total: Array) -> Array:
-            chunk = layout.first_chunk[self.number] + offset
-            entries = layout.chunk_entries[chunk]
-            overflow = terms(_gather(values, entries), layout.columns[entries])
-            return total.at[layout.chunk_slots[chunk]].add(overflow)
-
-        listed = terms(*at_step((block_values, layout.block_columns), self.number))
-        # XLA fuses a few additions with the gathers, which pays only if lanes share each gather.
-        fused = len(listed) <= 8 and listed.shape[-1] > 1
-        total = functools.reduce(jnp.add, listed) if fused else listed.sum(0)
-        if not len(layout.chunk_entries):
-            return total
-        chunks = layout.first_chunk[self.number + 1] - layout.first_chunk[self.number]
-        return fori_loop(chunks, add_chunk, total)
+# A box this many conditional deviations wide needs to be cut as much as an infinite one does.
+_WIDE = 1e6
+# The smallest eigenvalue that is searched for, if the box needs it and if not.
+_NEEDED_FLOOR, _OPTIONAL_FLOOR = 1e-6, 1e-3
 
 
-class SparseCoupling(NamedTuple):
-    values: Array  # (entries, lanes), with one lane if all share it; zero on the diagonal
-    block_values: Array  # the same at `layout.block_entries`, so that no sweep gathers them again
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Sparse:
+    """Entries are (..., entries). The layout is data, which XLA does not try to fold."""
+
     layout: Layout
+    pattern: Pattern = field(metadata={"static": True})
+    for_host: bool = field(metadata={"static": True})
 
     @classmethod
-    def of(cls, values: Array, layout: Layout) -> "SparseCoupling":
-        return cls(values, _gather(values, layout.block_entries), layout)
+    def of(cls, pattern: Pattern) -> "Sparse":
+        return cls(pattern.layout, pattern, hardware.current().is_host)
 
     @property
-    def blocks(self) -> int:
-        return len(self.layout.block_sites)
+    def kind(self) -> str:
+        return "sparse"
 
-    def block(self, index: Array) -> Block:
-        return Block(index, self)
+    @property
+    def sites_at_once(self) -> int:
+        return self.layout.block_sites.shape[1]
 
-    def by_block(self, z: Array) -> Array:
-        return _read(z, self.layout.block_sites)
+    def fitted(self) -> "Sparse":
+        if self.for_host == hardware.current().is_host:
+            return self
+        return jax.tree.map(jnp.asarray, Sparse.of(self.pattern))
 
-    def dot(self, z: Array) -> Array:
-        return self._sum_into(self.layout.rows, self.values * _gather(z, self.layout.columns))
+    def scale(self, precision: Array, widths: Array) -> Scaled:
+        layout = self.layout
+        scale = jnp.sqrt(precision[..., layout.diagonal])
+        unit = precision / (scale[..., layout.rows] * scale[..., layout.columns])
+        mirrored = unit[..., layout.transposed]
+        status = entry_status(precision, scale, unit, mirrored, axes=(-1,))
+        on_diagonal = jnp.broadcast_to(layout.rows == layout.columns, unit.shape)
+        couplings = jnp.where(on_diagonal, 0, -(unit + mirrored) / 2)
 
-    def absolute_row_sums(self) -> Array:
-        return self._sum_into(self.layout.rows, jnp.abs(self.values))
+        tile = self.tile(lax.stop_gradient(couplings).reshape(-1, unit.shape[-1]).T)
+        weights = lax.stop_gradient(scale).reshape(-1, scale.shape[-1]).T
+        wide = (widths * scale > _WIDE).any(-1, keepdims=True)
+        smallest, indefinite = _smallest_eigenvalue(tile, weights, status.ravel() == 0, wide.any())
+        status = first_status(
+            (status > 0, status), (indefinite.reshape(status.shape), Status.NOT_POSITIVE_DEFINITE)
+        )
+        # Only a wide box uses the bound, whose quality would otherwise depend on its batch.
+        variance = jnp.where(wide, 1 / smallest.reshape(*status.shape, 1), jnp.inf)
+        return Scaled(couplings, scale, variance, status)
 
-    def dense(self) -> Array:
-        d = len(self.layout.diagonal)
-        empty = jnp.zeros((d, d, self.values.shape[-1]), self.values.dtype)
-        return empty.at[self.layout.rows, self.layout.columns].set(self.values)
+    def times(self, entries: Array, z: Array) -> Array:
+        rows, columns = self.layout.rows, self.layout.columns
+        return jnp.zeros_like(z).at[..., rows].add(entries * z[..., columns])
 
-    def noise_sources(self) -> int:
-        return len(self.layout.upper)
+    def dense(self, entries: Array) -> Array:
+        d = self.pattern.dimension
+        empty = jnp.zeros((*entries.shape[:-1], d, d), entries.dtype)
+        return empty.at[..., self.layout.rows, self.layout.columns].set(entries)
 
-    def correlate(self, factor: Array, normals: Array) -> Array:
-        """Each edge adds its normal to one end, and to the other with the sign of its entry."""
-        upper = self.layout.upper
-        noise = factor * normals
-        far_end = self._sum_into(self.layout.columns[upper], jnp.sign(self.values[upper]) * noise)
-        return self._sum_into(self.layout.rows[upper], noise) + far_end
+    def tile(self, entries: Array) -> SparseCoupling:
+        return SparseCoupling.of(entries, self.layout)
 
-    def sweep_outer(self, weights: Array, before: Array, after: Array) -> Array:
-        """For each entry (k, j), weights[k] times z[j] as a sweep found it on reaching site k."""
-        rows, columns, colours = self.layout.rows, self.layout.columns, self.layout.colours
-        visited = (colours[columns] < colours[rows])[:, None]
-        outer = weights[rows] * jnp.where(visited, after[columns], before[columns])
-        return outer.sum(1, keepdims=True) if self.values.shape[-1] == 1 else outer
+    def sweep_work(self, d: int) -> Work:
+        return Work(45 * d + 2 * len(self.layout.rows), 8 * len(self.layout.block_sites))
 
-    def _sum_into(self, sites: Array, terms: Array) -> Array:
-        total = jnp.zeros((len(self.layout.diagonal), *terms.shape[1:]), terms.dtype)
-        return total.at[sites].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+    def step_work(self, d: int) -> Work:
+        return Work(35 * d + 10 * len(self.layout.rows), 12)
+
+    def contraction_sweeps(self) -> int:
+        return 200
 
 
-def _read(z: Array, sites: Array) -> Array:
-    return z.at[sites].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-
-
-def _gather(z: Array, index: Array) -> Array:
-    return z.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+def _smallest_eigenvalue(
+    tile: SparseCoupling, scale: Array, valid: Array, needed: Array
+) -> tuple[Array, Array]:
+    """Gershgorin's discs of P and of Q settle most matrices; the others need a search."""
+    row_sums = tile.absolute_row_sums()
+    discs = jnp.maximum(1 - row_sums.max(0), spectrum.gershgorin(tile, scale))
+    eps = float(jnp.finfo(scale.dtype).eps)
+    rounding, singular = 16 * eps, eps / LARGEST_JOINT_ERROR
+    settled = discs > jnp.where(needed, singular, -rounding)
+    floor = jnp.where(needed, max(_NEEDED_FLOOR, singular), _OPTIONAL_FLOOR)
+    searched, indefinite = spectrum.chebyshev(tile, row_sums, valid & ~settled, floor)
+    return jnp.where(settled, jnp.maximum(discs - rounding, 0), searched), indefinite

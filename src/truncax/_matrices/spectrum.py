@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._matrices.sparse import SparseCoupling
+from truncax._matrices.protocol import Coupling
 from truncax._numerics.control import while_loop
 from truncax._numerics.random import Keys
 from truncax._numerics.special import standard_quantile
@@ -17,10 +17,9 @@ _BLOWN_UP = 100.0
 _MARGIN = 0.7  # The share of a trial value that is certified.
 
 
-def gershgorin(coupling: SparseCoupling, weights: Array) -> Array:
+def gershgorin(coupling: Coupling, weights: Array) -> Array:
     """λ_min ≥ 1 − max(|A|v / v) for any positive v. Tight for diagonally dominant matrices."""
-    absolute = SparseCoupling.of(jnp.abs(coupling.values), coupling.layout)
-    return 1 - (absolute.dot(weights) / weights).max(0)
+    return 1 - (coupling.absolute().dot(weights) / weights).max(0)
 
 
 class _Search(NamedTuple):
@@ -30,15 +29,17 @@ class _Search(NamedTuple):
     current: Array
 
 
-def chebyshev(coupling: SparseCoupling, wanted: Array, floor: Array | float) -> tuple[Array, Array]:
+def chebyshev(
+    coupling: Coupling, row_sums: Array, wanted: Array, floor: Array | float
+) -> tuple[Array, Array]:
     """A lower bound on λ_min, or 0 if there is none above `floor`; and whether P is indefinite.
 
     Chebyshev polynomials for [trial, λ_max] stay within ±1 there and grow exponentially below it.
     If they fail to blow up a random vector in enough steps, no eigenvalue lies much below `trial`.
-    If they do blow it up, its Rayleigh quotient is a smaller trial value.
+    If they do blow it up, its Rayleigh quotient is a smaller trial value. `row_sums` is of |A|.
     """
-    dtype, d = coupling.values.dtype, len(coupling.layout.diagonal)
-    top = 2 + coupling.absolute_row_sums().max(0)
+    dtype, d = coupling.values.dtype, len(row_sums)
+    top = 2 + row_sums.max(0)
     u = Keys(jnp.uint32(0), jnp.uint32(0)).fold_in(jnp.arange(d)).uniform(dtype)
     start = jnp.broadcast_to(standard_quantile(u)[:, None], (d, len(top)))
     size_limit = _BLOWN_UP * math.sqrt(d)

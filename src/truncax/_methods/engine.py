@@ -1,8 +1,8 @@
-"""Runs the plan: every method on just the draws that need it.
+"""Runs each method on just the draws that need it, and hands over those that it gives up on.
 
-There are three stages: the early windows, the later ones, and none. Before each, tilting takes the
-draws that are still open if it is cheaper. Any independent exact draw can stand in for a window
-that coalesced, so a draw that is handed over stays exact once it is replayed.
+A method that gives up has tried some steps in vain. They are random maps that preserve the target,
+so an independent exact draw can stand for the state before them. The next method supplies it, and
+then the methods replay what they owe, the latest first. That carries the draw to time 0.
 """
 
 from typing import Any, NamedTuple
@@ -12,19 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._methods import plan as _plan
-from truncax._methods import runners
-from truncax._methods.cftp.backward import Progress
-from truncax._methods.cftp.ball import Contraction
-from truncax._methods.options import Strategy
-from truncax._methods.plan import Forecast, Schedule
+from truncax._methods import choice
+from truncax._methods.choice import Forecast, Strategy
+from truncax._methods.protocol import Demand, Draws, Method, Plan
 from truncax._numerics.random import Keys
-from truncax._runtime.compile import may_hold, program, repeat
+from truncax._runtime.compile import fetched, is_traced, program, repeat, when_any
 from truncax._runtime.status import Status, first_status
 from truncax._targets.batch import Problems
 
 
-class Draws(NamedTuple):
+class Outcome(NamedTuple):
     z: Array
     status: Array
     sweeps: Array
@@ -32,115 +29,119 @@ class Draws(NamedTuple):
 
 
 class _State(NamedTuple):
-    stage: Any
     forecast: Forecast
-    contractions: Contraction | None
-    progress: Progress
-    proposals: Array
+    draws: Draws
+    visited: Any  # (methods, problems): the order in which they were tried, from 1; or 0
+    searching: Any  # (problems,): whether draws are missing that some method may yet find
+    owed: Any  # (methods, lanes): each method's `Draws.owed`
 
 
-class _Agenda(NamedTuple):
-    """What there is to do for each problem, and whether there is anything at all."""
+def run(
+    keys: Keys,
+    problems: Problems,
+    strategy: Strategy,
+    demand: Demand,
+    forecast: Forecast | None = None,
+    draws: Draws | None = None,
+) -> tuple[Draws, Forecast]:
+    """One draw for each key, unless `draws` has it as found."""
+    draws = draws or Draws.blank(jnp.ones(len(keys.high), bool), problems)
+    possible = choice.possible(choice.least_costs(strategy, problems, demand))
+    methods, plans = strategy.methods, list(forecast or [None] * len(strategy.methods))
 
-    ball: Array
-    tilting: _plan.TiltingOrder
-    schedule: Schedule
-    levels: Array
-    any_ball: Array
-    any_tilting: Array
-    any_windows: Array
-    unfinished: Array
+    if len(possible) == 1:  # There is nothing to choose, and no one to hand over to.
+        forecast = choice.foresee(strategy, problems, demand, forecast)
+        if (plan := forecast[possible[0]]) is not None:
+            hopeful = fetched(plan.cost)[1] < np.inf
+            draws = _draw(methods[possible[0]], problems, plan, keys, hopeful, hopeful, draws)
+        return draws, forecast
 
+    def one_round(state: _State) -> _State:
+        untried = (state.visited == 0) & state.searching[None]
+        forecast = choice.foresee(strategy, problems, demand, state.forecast, untried)
+        state, turn, to_the_end = _next_turn(state._replace(forecast=forecast), problems, untried)
+        for index in possible:
+            state = _visit(state, index, methods[index], problems, keys, turn == index, to_the_end)
+        missing = _any_lane(~fetched(state.draws.found)[1], problems)
+        return state._replace(searching=state.searching & missing)
 
-def run(keys: Keys, problems: Problems, strategy: Strategy) -> Draws:
-    """One draw for each key. Key i is for problem i modulo the number of problems."""
+    def unfinished(state: _State) -> Any:
+        return state.searching.any() | _owing(state, problems).any()
 
-    def with_agenda(state: _State) -> tuple[_State, _Agenda]:
-        return state, _agenda(problems, state._replace(contractions=None), strategy)
-
-    def look_at_ball(state: _State, todo: _Agenda) -> _State:
-        windows, contractions = _plan.ball_windows(
-            problems, todo.ball, state.forecast.ball_window, state.contractions
-        )
-        forecast = state.forecast._replace(ball_window=windows)
-        return state._replace(forecast=forecast, contractions=contractions)
-
-    def tilt(state: _State, todo: _Agenda) -> _State:
-        so_far = state.progress, state.proposals, state.forecast
-        budget: Any = np.int32(strategy.max_proposals)
-        progress, proposals, forecast = runners.run_tilting(
-            keys, problems, todo.tilting, budget, *so_far, strategy.tile
-        )
-        return state._replace(forecast=forecast, progress=progress, proposals=proposals)
-
-    def go_back(state: _State, todo: _Agenda) -> _State:
-        plan = state.contractions, todo.schedule, todo.levels
-        progress = runners.run_windows(keys, problems, *plan, state.progress, strategy.tile)
-        return state._replace(progress=progress)
-
-    def stage(carry: tuple[_State, _Agenda]) -> tuple[_State, _Agenda]:
-        state, todo = carry
-        if strategy.ball and may_hold(todo.any_ball):
-            state, todo = with_agenda(look_at_ball(state, todo))
-        if _plan.may_tilt(problems, strategy) and may_hold(todo.any_tilting):
-            state, todo = with_agenda(tilt(state, todo))
-        if strategy.cftp and may_hold(todo.any_windows):
-            state = go_back(state, todo)
-        return with_agenda(state._replace(stage=state.stage + np.int32(1)))
-
-    forecast, progress, proposals = _start(keys, problems)
-    forecast = _plan.with_pilot(forecast, problems, len(keys.high) // problems.size, strategy)
-    # A traced loop needs room for the ball set-up from the start.
-    traced = strategy.ball and isinstance(proposals, jax.core.Tracer)
-    contractions = _plan.no_contractions(problems) if traced else None
-    start = _State(np.int32(0), forecast, contractions, progress, proposals)
-    end, _ = repeat(lambda carry: carry[1].unfinished, stage, with_agenda(start))
-    status, proposals = _outcome(problems, end._replace(contractions=None), strategy)
-    return Draws(end.progress.z, status, end.progress.sweeps, proposals)
+    if is_traced(problems):
+        for index in possible:
+            plans[index] = plans[index] or choice.blank_plan(methods[index], problems, demand)
+    xp, status = fetched(problems.status)
+    visited, owed = (xp.zeros((len(methods), n), np.int32) for n in (len(status), len(keys.high)))
+    # Bounded: a problem tries each method once and the last one twice, and replays each once.
+    end = repeat(unfinished, one_round, _State(tuple(plans), draws, visited, status == 0, owed))
+    return end.draws, end.forecast
 
 
-@program()
-def _start(keys: Keys, problems: Problems) -> tuple[Forecast, Progress, Array]:
-    progress = Progress.start(len(keys.high), problems.dimension, problems.linear.dtype)
-    return Forecast.blank(problems.size), progress, jnp.zeros_like(progress.sweeps)
+def _next_turn(state: _State, problems: Problems, untried: Any) -> tuple[_State, Any, Any]:
+    """For each problem, the index of the method whose turn it is, or −1; and `to_the_end`."""
+    xp, (visited, searching) = fetched((state.visited, state.searching))
+    best, onward = choice.cheapest(state.forecast, problems, untried)
+    again = searching & ~onward & visited.any(0)
+    latest = xp.where(again[None] | _owing(state, problems), visited, 0)
+    back = xp.where(latest.any(0), latest.argmax(0).astype(np.int32), -1)
+    entered = onward[None] & (xp.arange(len(visited), dtype=np.int32)[:, None] == best[None])
+    visited = xp.where(entered, visited.max(0, keepdims=True) + 1, visited)
+    return state._replace(visited=visited, searching=onward), xp.where(onward, best, back), again
 
 
-@program(static=("strategy",))
-def _agenda(problems: Problems, state: _State, strategy: Strategy) -> _Agenda:
-    forecast, costs, first = state.forecast, problems.costs, state.stage == 0
-    found, failed = (a.reshape(-1, problems.size) for a in state.progress[1:3])
-    is_open = ~found.all(0) & (problems.status == 0)
-    ball = is_open & (~first | _plan.ball_may_win(forecast, strategy, costs))
+def _visit(
+    state: _State,
+    index: int,
+    method: Method,
+    problems: Problems,
+    keys: Keys,
+    wanted: Any,
+    to_the_end: Any,
+) -> _State:
+    def draw() -> _State:
+        plan, given = state.forecast[index], state.draws._replace(owed=state.owed[index])
+        assert plan is not None
+        draws = _draw(method, problems, plan, keys, wanted, to_the_end, given)
+        xp, (owed, own) = fetched((state.owed, draws.owed))
+        return state._replace(draws=draws, owed=xp.stack([*owed[:index], own, *owed[index + 1 :]]))
 
-    schedule = _plan.schedule(forecast, strategy, costs)
-    later = jnp.where(state.stage == 1, schedule.early_levels, schedule.levels)
-    rival = schedule.cost(jnp.where(first, 0, later), costs)
-    tilting = _plan.tilting_order(forecast, rival, len(found), strategy, costs)
-    tilting = tilting._replace(set_up=tilting.set_up & is_open)
-
-    levels = jnp.where(is_open, jnp.where(first, schedule.early_levels, schedule.levels), 0)
-    windows = jnp.where(found, failed > 0, failed < levels[None])
-    stages = 1 + strategy.ball + (strategy.cftp and _plan.may_tilt(problems, strategy))
-    flags = ball.any(), tilting.set_up.any(), windows.any(), is_open.any() & (state.stage < stages)
-    return _Agenda(ball, tilting, schedule, levels, *flags)
+    return when_any(wanted, draw, state)
 
 
-@program(static=("strategy",))
-def _outcome(problems: Problems, state: _State, strategy: Strategy) -> tuple[Array, Array]:
-    """The status of each draw, and its number of proposals."""
-    missing, failed, proposals = (
-        a.reshape(-1, problems.size)
-        for a in (~state.progress.found, state.progress.failed, state.proposals)
-    )
-    if strategy.automatic:
-        failures = [(missing, Status.TOO_HARD)]
-    elif strategy.cftp:
-        failures = [(missing & (failed == 0), Status.STALLED), (missing, Status.NOT_COALESCED)]
+def _owing(state: _State, problems: Problems) -> Any:
+    """(methods, problems): whether a draw that was found awaits that method's replay."""
+    _, (found, owed) = fetched((state.draws.found, state.owed))
+    return _any_lane(found[None] & (owed > 0), problems)
+
+
+def _any_lane(condition: Any, problems: Problems) -> Any:
+    return condition.reshape(*condition.shape[:-1], -1, problems.size).any(-2)
+
+
+@program(donate=("draws",))
+def _draw(
+    method: Method,
+    problems: Problems,
+    plan: Plan,
+    keys: Keys,
+    wanted: Array,
+    to_the_end: Array,
+    draws: Draws,
+) -> Draws:
+    return method.draw(problems, plan, keys, wanted, to_the_end, draws)
+
+
+def outcome(problems: Problems, strategy: Strategy, forecast: Forecast, draws: Draws) -> Outcome:
+    grid = jax.tree.map(lambda leaf: leaf.reshape(-1, problems.size, *leaf.shape[1:]), draws)
+    if strategy.automatic or forecast[0] is None:
+        failure: Status | Array = Status.TOO_HARD
     else:
-        no_saddle = state.forecast.acceptance[None] == 0
-        failures = [(no_saddle, Status.SADDLE_NOT_FOUND), (missing, Status.NOT_ACCEPTED)]
+        failure = strategy.methods[0].failure(forecast[0], grid)
     # One weight above the bound discredits every draw from that proposal.
-    broken = (proposals < 0).any(0, keepdims=True)
+    broken = (grid.proposals < 0).any(0, keepdims=True)
     given = problems.status[None]
-    status = first_status((given > 0, given), (broken, Status.SADDLE_NOT_FOUND), *failures)
-    return status.ravel(), jnp.abs(state.proposals)
+    status = first_status(
+        (given > 0, given), (broken, Status.SADDLE_NOT_FOUND), (~grid.found, failure)
+    )
+    return Outcome(draws.z, status.ravel(), draws.sweeps, jnp.abs(draws.proposals))

@@ -1,12 +1,27 @@
-"""The methods a user can name, and what they ask of the engine."""
+"""The methods that a user can name, and the list of those that the default chooses from."""
 
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
 
+from truncax._methods.cftp.method import BallWindows, IntervalWindows
+from truncax._methods.choice import Strategy
+from truncax._methods.tilting.method import TiltedRejection
+from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION
+
 _MAX_SWEEPS = 100_000
 _MAX_PROPOSALS = 1_000_000
 _LARGEST_BUDGET = 2**30  # Counters are 32-bit.
+
+AUTOMATIC = Strategy(
+    methods=(
+        IntervalWindows(_MAX_SWEEPS),
+        BallWindows(_MAX_SWEEPS),
+        # With 20 acceptances expected, a draw runs out of proposals once in 500 million times.
+        TiltedRejection(_MAX_PROPOSALS, least_acceptance=20 / _MAX_PROPOSALS, largest_sparse=256),
+    ),
+    automatic=True,
+)
 
 
 @dataclass(frozen=True)
@@ -52,50 +67,28 @@ class Tilting:
         check_budget("max_proposals", self.max_proposals)
 
 
-@dataclass(frozen=True)
-class Strategy:
-    """The methods that the engine may use. The defaults are the automatic choice."""
-
-    interval: bool = True
-    ball: bool = True
-    tilting: bool = True
-    first_window: int | None = None
-    max_sweeps: int = _MAX_SWEEPS
-    max_proposals: int = _MAX_PROPOSALS
-    # Draws a problem over which set-up is spread, if this call makes only a part of them.
-    planned_draws: int | None = None
-    # Lanes in a tile, if not those of `_tuning`.
-    tile: int | None = None
-
-    @property
-    def cftp(self) -> bool:
-        return self.interval or self.ball
-
-    @property
-    def automatic(self) -> bool:
-        return self.cftp and self.tilting
+Option = CFTP | Tilting | None
 
 
-Method = CFTP | Tilting | None
-
-
-def strategy_for(method: Method | Strategy) -> Strategy:
+def strategy_for(method: Option | Strategy) -> Strategy:
     match method:
         case None:
-            return Strategy()
+            return AUTOMATIC
         case Strategy():
             return method
         case Tilting(max_proposals):
-            return Strategy(interval=False, ball=False, max_proposals=int(max_proposals))
+            least = min(1 / int(max_proposals), 1e-3)
+            return Strategy((TiltedRejection(int(max_proposals), least, MAX_DENSE_DIMENSION),))
         case CFTP(bounds, first_window, max_sweeps):
-            return Strategy(
-                interval=bounds != "ball",
-                ball=bounds != "interval",
-                tilting=False,
-                first_window=None if first_window is None else int(first_window),
-                max_sweeps=int(max_sweeps),
-            )
+            settings = int(max_sweeps), None if first_window is None else int(first_window)
+            kinds = {"interval": IntervalWindows(*settings), "ball": BallWindows(*settings)}
+            return Strategy(tuple(kinds.values()) if bounds is None else (kinds[bounds],))
     raise TypeError(f"method must be truncax.CFTP(), truncax.Tilting() or None, not {method!r}.")
+
+
+def gradient_sweeps(method: Option | Strategy) -> int:
+    """The most sweeps along which a draw's cotangent may travel."""
+    return max(int(method.max_sweeps), _MAX_SWEEPS) if isinstance(method, CFTP) else _MAX_SWEEPS
 
 
 def check_budget(name: str, value: object) -> None:

@@ -14,6 +14,9 @@ from jax import Array, lax
 
 Carry = TypeVar("Carry")
 
+# Whether a conditional is free. On an accelerator it makes the host wait for the device.
+branching = jax.make_user_context(True)
+
 
 def while_loop(
     unfinished: Callable[[Carry], Any], step: Callable[[Carry], Carry], start: Carry
@@ -57,6 +60,17 @@ def either(condition: Array, first: Callable[[], Carry], second: Callable[[], Ca
 def when(condition: Array, compute: Callable[[], Carry], otherwise: Carry) -> Carry:
     """`compute()` if the scalar `condition` holds; else `otherwise`, without doing the work."""
     return either(condition, compute, lambda: otherwise)
+
+
+def if_needed(needed: Array, compute: Callable[[], Carry], otherwise: Carry) -> Carry:
+    """`compute()`, which must also be right where `otherwise` would do. For use in inner loops."""
+    return when(needed, compute, otherwise) if branching.value else compute()
+
+
+def zeros_as(compute: Callable[..., Carry], *arguments: Any) -> Carry:
+    """Zeros in the shape of a result."""
+    shapes = jax.eval_shape(compute, *arguments)
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def vary_together(tree: Carry) -> Carry:

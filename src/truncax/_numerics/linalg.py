@@ -5,7 +5,6 @@ until it is done. With as many such calls in flight as there are cores, no threa
 """
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 _SPLIT_FROM = 200_000  # matrices × d³
-# At these dimensions LAPACK wakes threads of its own, which costs more than a plain loop.
-_ELIMINATED = range(24, 257)
+# At these dimensions LAPACK wakes threads of its own, which costs more than a plain loop. Smaller
+# matrices are a single panel.
+_BY_PANELS = range(24, 257)
 _PANEL = 16  # rows
 _SQUARINGS = 6
 
@@ -26,45 +26,44 @@ class Cholesky(NamedTuple):
     inverse: Array
 
 
-def _in_pieces(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
-    """`function` on the last two axes, for batches that jaxlib does not split: under `vmap` too."""
-
-    @jax.custom_batching.custom_vmap
-    def batched(matrices: Array) -> Any:
-        *batch, _, d = matrices.shape
-        count, largest = math.prod(batch), max(1, (_SPLIT_FROM - 1) // d**3)
-        if count <= largest or jax.default_backend() != "cpu":
-            return function(matrices)
-        pieces = math.ceil(count / largest)
-        size = math.ceil(count / pieces)
-        padded = jnp.pad(
-            matrices.reshape(count, d, d), ((0, pieces * size - count), (0, 0), (0, 0))
-        )
-        results = lax.map(function, padded.reshape(pieces, size, d, d))
-        return jax.tree.map(
-            lambda a: a.reshape(-1, *a.shape[2:])[:count].reshape(*batch, *a.shape[2:]), results
-        )
-
-    @batched.def_vmap
-    def one_more_axis(_: int, __: Any, matrices: Array) -> tuple[Any, Any]:
-        results = batched(matrices)
-        return results, jax.tree.map(lambda _: True, results)
-
-    return batched
-
-
-@_in_pieces
+@jax.custom_batching.custom_vmap
 def _cholesky(matrices: Array) -> Cholesky:
-    if matrices.shape[-1] in _ELIMINATED and jax.default_backend() == "cpu":
-        return _eliminate(matrices)
+    return lax.platform_dependent(matrices, cpu=_in_pieces, default=_by_rows_or_library)
+
+
+@_cholesky.def_vmap
+def _one_more_axis(_: int, __: Any, matrices: Array) -> tuple[Cholesky, Any]:
+    return _cholesky(matrices), Cholesky(True, True)  # type: ignore[arg-type]
+
+
+def _in_pieces(matrices: Array) -> Cholesky:
+    """In batches that jaxlib does not split, and that stay in the cache."""
+    *batch, _, d = matrices.shape
+    factorise = _by_panels if d in _BY_PANELS else _by_rows_or_library
+    count, largest = math.prod(batch), max(1, (_SPLIT_FROM - 1) // d**3)
+    if count <= largest:
+        return factorise(matrices)
+    pieces = math.ceil(count / largest)
+    size = math.ceil(count / pieces)
+    padded = jnp.pad(matrices.reshape(count, d, d), ((0, pieces * size - count), (0, 0), (0, 0)))
+    results = lax.map(factorise, padded.reshape(pieces, size, d, d))
+    return Cholesky(*(a.reshape(-1, d, d)[:count].reshape(matrices.shape) for a in results))
+
+
+@jax.jit
+def _by_rows_or_library(matrices: Array) -> Cholesky:
+    d = matrices.shape[-1]
+    identity = jnp.broadcast_to(jnp.eye(d, dtype=matrices.dtype), matrices.shape)
+    if d < _BY_PANELS.start:
+        rows = _eliminate_panel(jnp.concatenate([matrices, identity], -1), 0)
+        return Cholesky(jnp.tril(rows[..., :d].mT), rows[..., d:])
     factor = jnp.linalg.cholesky(matrices, symmetrize_input=False)
-    identity = jnp.broadcast_to(jnp.eye(factor.shape[-1], dtype=factor.dtype), factor.shape)
     return Cholesky(
         factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
     )
 
 
-def _eliminate(matrices: Array) -> Cholesky:
+def _by_panels(matrices: Array) -> Cholesky:
     """Row operations turn [A | I] into [Lᵀ | L⁻¹], a panel of rows at a time."""
     *batch, _, d = matrices.shape
     size = math.ceil(d / _PANEL) * _PANEL
@@ -81,16 +80,17 @@ def _eliminate(matrices: Array) -> Cholesky:
     return Cholesky(jnp.tril(rows[..., :d, :d].mT), rows[..., :d, size : size + d])
 
 
-def _eliminate_panel(panel: Array, first: Array) -> Array:
-    index = jnp.broadcast_to(jnp.arange(_PANEL, dtype=jnp.int32)[:, None], (*panel.shape[:-1], 1))
+def _eliminate_panel(panel: Array, first: Array | int) -> Array:
+    height = panel.shape[-2]
+    index = jnp.broadcast_to(jnp.arange(height, dtype=jnp.int32)[:, None], (*panel.shape[:-1], 1))
 
     def step(panel: Array, k: Array) -> tuple[Array, None]:
         row = lax.dynamic_slice_in_dim(panel, k, 1, -2)
         row = row / jnp.sqrt(lax.dynamic_slice_in_dim(row, first + k, 1, -1))
-        below = panel - lax.dynamic_slice_in_dim(row, first, _PANEL, -1).mT * row
+        below = panel - lax.dynamic_slice_in_dim(row, first, height, -1).mT * row
         return jnp.where(index > k, below, jnp.where(index == k, row, panel)), None
 
-    return lax.scan(step, panel, jnp.arange(_PANEL, dtype=jnp.int32))[0]
+    return lax.scan(step, panel, jnp.arange(height, dtype=jnp.int32))[0]
 
 
 @jax.custom_jvp

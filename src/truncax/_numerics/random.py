@@ -22,7 +22,7 @@ WINDOW, PROPOSAL, GRADIENT, _ = _RANGES  # of a draw's key
 SWEEP, BALL_NOISE, BALL_STEP, LAST_SWEEP = _RANGES  # of a window's key
 
 
-def address(use: np.uint32, step: Array) -> Array:
+def address(use: np.uint32, step: ArrayLike) -> Array:
     return use + jnp.asarray(step).astype(jnp.uint32)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from truncax._numerics import special
-from truncax._numerics.control import either, when
+from truncax._numerics.control import if_needed, zeros_as
 
 Result = TypeVar("Result")
 
@@ -153,23 +153,26 @@ def evaluate(
     Where lower == upper only the quantile has a meaning.
     """
     hard, usual = _needs_ramp(mean, lower, upper), formula(Body(mean, lower, upper))
-    return when(hard.any(), lambda: _where(hard, formula(Ramp(mean, lower, upper)), usual), usual)
+    return _with_ramp(hard, lambda: formula(Ramp(mean, lower, upper)), usual)
 
 
 def evaluate_sparingly(
     formula: Callable[[Body | Ramp], Result], mean: Array, lower: Array, upper: Array
 ) -> Result:
     """As `evaluate`, and `Body` too is skipped if none needs it. That is more code to compile."""
-    hard = _needs_ramp(mean, lower, upper)
+    hard, body = _needs_ramp(mean, lower, upper), jax.jit(lambda: formula(Body(mean, lower, upper)))
+    usual = if_needed(~hard.all(), body, zeros_as(body))
+    return _with_ramp(hard, lambda: formula(Ramp(mean, lower, upper)), usual)
 
-    def usual() -> Result:
-        return formula(Body(mean, lower, upper))
 
-    def with_ramp() -> Result:
-        ramp = formula(Ramp(mean, lower, upper))
-        return when(~hard.all(), lambda: _where(hard, ramp, usual()), ramp)
-
-    return either(hard.any(), with_ramp, usual)
+def roughly(mean: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The log mass and the expectation, for heuristics: by `Body`, on the nearest easy interval."""
+    bits, given = jnp.finfo(mean.dtype).bits, _Mirrored(mean, lower, upper)
+    near, width = jnp.minimum(given.near, _FAR[bits]), jnp.maximum(upper - lower, _NARROW[bits])
+    body = Body(jnp.zeros_like(near), near, near + width)
+    log_mass = jnp.log(body.mass * (upper - lower) / width) - (given.near**2 - near**2) / 2
+    beyond_edge = (body.moments()[0] - near) * _FAR[bits] / jnp.maximum(given.near, _FAR[bits])
+    return log_mass, given._inside(mean + given._signed(given.near + beyond_edge))
 
 
 def _needs_ramp(mean: Array, lower: Array, upper: Array) -> Array:
@@ -177,5 +180,8 @@ def _needs_ramp(mean: Array, lower: Array, upper: Array) -> Array:
     return (lower < upper) & ((near > _FAR[bits]) | (upper - lower < _NARROW[bits]))
 
 
-def _where(hard: Array, ramp: Result, body: Result) -> Result:
-    return jax.tree.map(lambda *pair: jnp.where(hard, *pair), ramp, body)
+def _with_ramp(hard: Array, ramp: Callable[[], Result], usual: Result) -> Result:
+    def mixed() -> Result:
+        return jax.tree.map(lambda *pair: jnp.where(hard, *pair), ramp(), usual)
+
+    return if_needed(hard.any(), mixed, usual)

@@ -11,96 +11,108 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from truncax._numerics import control
-from truncax._runtime import tuning
+from truncax._runtime import hardware
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
+# Tiles are too small to be worth splitting between threads. The two loop passes are slow to run,
+# and find nothing to gain in our loops.
+_SKIPPED = "cpu-parallel-task-assigner,while-loop-invariant-code-motion,simplify-while-loops"
+
 
 def program(
-    static: tuple[str, ...] = (), donate: tuple[str, ...] = (), copies: str | None = None
+    static: tuple[str, ...] = (),
+    donate: tuple[str, ...] = (),
+    copies: str | None = None,
+    hot: bool = True,
 ) -> Callable[[Callable[Parameters, Result]], Callable[Parameters, Result]]:
     """Like `jax.jit`. Inside a transformation, at least one argument must be traced.
 
-    Small arrays get less optimisation. If a static count or shape multiplies the work that they
-    stand for, `copies` names that argument.
+    Small arrays get less optimisation, and so does a program that is not `hot`. If a static count
+    or shape multiplies the work that the arrays stand for, `copies` names that argument.
     """
 
     def decorate(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
-        nested = jax.jit(_in_context(function, False), static_argnames=static)
+        # Accelerators multiply matrices with fewer digits unless told not to.
+        precise = jax.default_matmul_precision("highest")(function)
+        nested = jax.jit(precise, static_argnames=static)
         signature, lock = inspect.signature(function), threading.Lock()
 
         @functools.cache
-        def top_level(effort: int) -> Callable[..., Result]:
-            options = _options(effort)
+        def top_level(level: int | None) -> Callable[..., Result]:
+            options = {} if level is None else _cpu_options(level)
             return jax.jit(
-                _in_context(function, bool(options)),
-                static_argnames=static,
-                donate_argnames=donate,
-                compiler_options=options,
+                precise, static_argnames=static, donate_argnames=donate, compiler_options=options
             )
 
         @functools.wraps(function)
         def call(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
             leaves = jax.tree.leaves((args, kwargs))
-            if _traced(leaves):
+            if is_traced(leaves):
                 return nested(*args, **kwargs)
             size = max(getattr(leaf, "size", 0) for leaf in leaves)
             if copies:
                 size *= int(np.prod(signature.bind(*args, **kwargs).arguments[copies]))
+            on_cpu = hardware.platform_of(leaves) == "cpu"
+            level = min(effort(size), 1 + hot) if on_cpu else None
             # Or each thread would compile its own copy. The call returns before the work is done.
-            with lock:
-                return top_level(tuning.effort(size))(*args, **kwargs)
+            with lock, hardware.using(eager_hardware(leaves)):
+                return top_level(level)(*args, **kwargs)
 
         return call
 
     return decorate
 
 
+def eager_hardware(tree: Any) -> hardware.Hardware:
+    on_cpu = hardware.platform_of(tree) == "cpu"
+    return hardware.chosen() or (hardware.TUNED_CPU if on_cpu else hardware.ACCELERATOR)
+
+
+def effort(largest_array: int) -> int:
+    """How hard to optimise: from 0, if compiling takes far longer than running ever will, to 2."""
+    return (largest_array > 2**8) + (largest_array > 2**13)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def at_top_level(tree: Any) -> bool:
     """Whether no transformation or mesh is active, and every array sits on one device."""
-    if _traced(tree) or not jax.sharding.get_abstract_mesh().empty or _traced(_probe()):
+    if is_traced(tree) or not jax.sharding.get_abstract_mesh().empty or is_traced(_probe()):
         return False
-    arrays = (leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array))
-    return all(isinstance(leaf.sharding, jax.sharding.SingleDeviceSharding) for leaf in arrays)
+    shardings = (leaf.sharding for leaf in jax.tree.leaves(tree) if isinstance(leaf, Array))
+    return all(len(s.device_set) == 1 and not hasattr(s, "mesh") for s in shardings)
 
 
-def may_hold(condition: Array) -> bool:
-    """False if the condition is known to fail, so that its program need not even be compiled."""
-    return _traced(condition) or bool(condition)
+def fetched(tree: Result) -> tuple[Any, Result]:
+    """An array module and `tree` for it: NumPy, which compiles nothing, unless `tree` is traced."""
+    return (jnp, tree) if is_traced(tree) else (np, jax.tree.map(np.asarray, tree))
+
+
+def when_any(selected: Array, compute: Callable[[], Result], otherwise: Result) -> Result:
+    """A conditional that runs in Python if it can, so that `compute` need not be compiled."""
+    if is_traced(selected):
+        return control.when(selected.any(), compute, otherwise)
+    return compute() if selected.any() else otherwise
 
 
 def repeat(
     unfinished: Callable[[Result], Any], step: Callable[[Result], Result], state: Result
 ) -> Result:
     """A while loop that runs in Python if the state is concrete."""
-    if _traced(state):
+    if is_traced(state):
         return control.while_loop(unfinished, step, state)
     while unfinished(state):
         state = step(state)
     return state
-
-
-def _in_context(function: Callable[..., Result], has_options: bool) -> Callable[..., Result]:
-    @functools.wraps(function)
-    def traced(*args: Any, **kwargs: Any) -> Result:
-        before = tuning.has_compiler_options.set(has_options)
-        try:
-            # Accelerators multiply matrices with fewer digits unless told not to.
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
-        finally:
-            tuning.has_compiler_options.reset(before)
-
-    return traced
-
-
-def _traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 @jax.jit
@@ -109,11 +121,23 @@ def _probe() -> bool:
 
 
 @functools.cache
-def _options(effort: int) -> dict[str, Any]:
-    """The tuning options, if this version of XLA knows them. They change only the speed."""
-    options = tuning.compiler_options(effort)
+def _cpu_options(level: int) -> dict[str, Any]:
+    options = {
+        "xla_disable_hlo_passes": _SKIPPED,
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_backend_optimization_level": 3 if level else 0,
+        # The older code generator compiles sooner, and its loops run half as fast.
+        "xla_cpu_use_fusion_emitters": level == 2,
+    }
+    if _known(options):
+        return options
+    return {name: value for name, value in options.items() if _known({name: value})}
+
+
+def _known(options: dict[str, Any]) -> bool:
+    """Options come and go between versions of XLA. They change only the speed."""
     try:
         _probe.lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True

@@ -7,19 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._matrices.dense import DenseCoupling
-from truncax._matrices.pattern import Layout
-from truncax._matrices.sparse import SparseCoupling
-from truncax._runtime import lanes as _lanes
-from truncax._runtime import tuning
-from truncax._targets.gaussian import Coupling, GaussianField
+from truncax._matrices.protocol import Coupling, Structure
+from truncax._runtime import lanes
+from truncax._targets.gaussian import GaussianField
 from truncax._targets.standard import Standard
 
 
 class Problems(NamedTuple):
     couplings: Array  # (matrices, ...)
-    layout: Layout | None
-    matrix_of: Array  # (problems,)
+    structure: Structure
+    matrix_of: Array | None  # (problems,); None if there is one matrix, or one for each problem
     linear: Array  # (problems, d)
     lower: Array
     upper: Array
@@ -34,36 +31,30 @@ class Problems(NamedTuple):
         return self.linear.shape[-1]
 
     @property
-    def costs(self) -> tuning.Costs:
-        entries = math.prod(self.couplings.shape[1:])
-        return tuning.costs(self.dimension, entries, self.layout is not None)
-
-    @property
-    def failure_rate(self) -> float:
-        return tuning.failure_rate(self.layout is not None)
-
-    @property
-    def sites_at_once(self) -> int:
-        return 1 if self.layout is None else self.layout.block_sites.shape[1]
-
-    @property
     def tile_size(self) -> int:
         own_matrix = math.prod(self.couplings.shape[1:]) if len(self.couplings) > 1 else 0
-        return tuning.tile_size(self.sites_at_once, self.dimension + own_matrix)
+        return lanes.tile_size(self.structure.sites_at_once, self.dimension + own_matrix)
+
+    def matrices(self, index: Array) -> Array:
+        """The matrix of each of the problems `index`, to be used with `lanes.rows`."""
+        return index if self.matrix_of is None else lanes.rows(self.matrix_of, index)
 
     def coupling(self, matrices: Array) -> Coupling:
-        values = _lanes.take(self.couplings, matrices)
-        if self.layout is None:
-            return DenseCoupling(values)
-        return SparseCoupling.of(values, self.layout)
+        return self.structure.tile(lanes.take(self.couplings, matrices))
 
     def field(self, index: Array) -> GaussianField:
         """The tile of problems `index`."""
-        vectors = _lanes.take((self.linear, self.lower, self.upper), index)
-        return GaussianField.of(self.coupling(self.matrix_of[index]), *vectors)
+        vectors = lanes.take((self.linear, self.lower, self.upper), index)
+        return GaussianField.of(self.coupling(self.matrices(index)), *vectors)
+
+    def dense(self, index: Array) -> tuple[Array, Array, Array, Array]:
+        """P, c and the bounds of the problems `index`, problems first. One P may serve them all."""
+        couplings = self.structure.dense(lanes.rows(self.couplings, self.matrices(index)))
+        precision = jnp.eye(self.dimension, dtype=couplings.dtype)[None] - couplings
+        return precision, *lanes.rows((self.linear, self.lower, self.upper), index)
 
 
-def flatten(standard: Standard, layout: Layout | None) -> Problems:
+def flatten(standard: Standard, structure: Structure) -> Problems:
     rank = standard.status.ndim
     matrix_shape, entry_shape = standard.couplings.shape[:rank], standard.couplings.shape[rank:]
     vectors = (standard.linear, standard.lower, standard.upper)
@@ -71,12 +62,15 @@ def flatten(standard: Standard, layout: Layout | None) -> Problems:
         matrix_shape, standard.status.shape, *(v.shape[:-1] for v in vectors)
     )
     d = standard.linear.shape[-1]
-    matrix_of = jnp.arange(math.prod(matrix_shape), dtype=jnp.int32).reshape(matrix_shape)
+    matrix_of = None
+    if math.prod(matrix_shape) not in (1, math.prod(batch)):
+        numbers = jnp.arange(math.prod(matrix_shape), dtype=jnp.int32).reshape(matrix_shape)
+        matrix_of = jnp.broadcast_to(numbers, batch).ravel()
     linear, lower, upper = (jnp.broadcast_to(v, (*batch, d)).reshape(-1, d) for v in vectors)
     return Problems(
         couplings=standard.couplings.reshape(-1, *entry_shape),
-        layout=layout,
-        matrix_of=jnp.broadcast_to(matrix_of, batch).ravel(),
+        structure=structure,
+        matrix_of=matrix_of,
         linear=linear,
         lower=lower,
         upper=upper,

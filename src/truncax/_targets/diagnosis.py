@@ -13,7 +13,7 @@ def is_concrete(*arrays: Array) -> bool:
     return all(not isinstance(a, jax.core.Tracer) and a.is_fully_addressable for a in arrays)
 
 
-def raise_for_input(status: Array, arguments: Arguments) -> None:
+def raise_for_input(status: Array | np.ndarray, arguments: Arguments) -> None:
     """Raise ValueError if a problem is invalid. `status` ends in the batch axes."""
     codes = np.asarray(status)
     invalid = np.asarray(is_bad_input(codes))  # type: ignore[arg-type]
@@ -57,7 +57,7 @@ def _detail(cause: Status, arguments: Arguments, problem: tuple[int, ...]) -> st
             return f"{subject} is not symmetric"
         case Status.NOT_POSITIVE_DEFINITE:
             return f"{subject.removesuffix(' cov')} is not positive definite, as given in {name}="
-        case Status.ILL_CONDITIONED if arguments.layout is not None:
+        case Status.ILL_CONDITIONED if arguments.structure.kind == "sparse":
             return (
                 f"The precision is singular in {dtype}, or too nearly so for a sparse matrix (a"
                 " dense one may be closer to singular)"

@@ -5,17 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._matrices.dense import DenseCoupling, Row
-from truncax._matrices.sparse import Block, SparseCoupling
+from truncax._matrices.protocol import Coupling, Rows
 from truncax._numerics import normal
 from truncax._numerics.control import at_step
 from truncax._targets.field import Box
 
-Coupling = DenseCoupling | SparseCoupling
-
 
 class GaussianConditional(NamedTuple):
-    sites: Row | Block
+    sites: Rows
     linear: Array
     lower: Array
     upper: Array

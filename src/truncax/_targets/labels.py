@@ -35,6 +35,19 @@ class Naming(NamedTuple):
 Labels = tuple[Naming, ...]
 
 
+class Labelled:
+    """A holder of `_labels`, which it pickles as plain tuples. Older pickles have none."""
+
+    _labels: Labels = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_labels": tuple(map(tuple, self._labels))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        labels = tuple(Naming(*naming) for naming in state.get("_labels", ()))
+        vars(self).update(state, _labels=labels)
+
+
 def explicit(labels: Labels) -> Labels:
     """The part that belongs in a pytree's structure, where `jit` and `tree.map` compare it.
 

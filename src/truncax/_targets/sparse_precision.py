@@ -83,6 +83,17 @@ class SparsePrecision:
         entries, dtype = len(self.rows), self._values.dtype
         return f"SparsePrecision(shape={self.shape}, entries={entries}, dtype={dtype})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        row_starts = np.searchsorted(self.rows, np.arange(self._pattern.dimension + 1))
+        return {"row_starts": row_starts, "columns": self.columns, "values": self._values}
+
+    def __setstate__(self, state: Any) -> None:
+        if isinstance(state, tuple):  # The first release stored the slots.
+            self._pattern, self._values = state[1]["_pattern"], state[1]["_values"]
+        else:
+            self._pattern = Pattern(state["row_starts"], state["columns"])
+            self._values = state["values"]
+
     def tree_flatten(self) -> tuple[tuple[Numbers], Pattern]:
         return (self._values,), self._pattern
 

@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from truncax._matrices import scaling
-from truncax._matrices.pattern import Layout
+from truncax._matrices.dense import Dense
+from truncax._matrices.protocol import Structure
+from truncax._matrices.sparse import Sparse
 from truncax._runtime.status import Status, first_status
 from truncax._targets.sparse_precision import SparsePrecision
 from truncax._targets.truncated_normal import TruncatedNormal
@@ -29,13 +31,13 @@ _LARGEST_BLUR = 1e-2
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Arguments:
-    """A target as plain arrays of one batch rank, so that `jit` takes a sparse layout as data."""
+    """A target as plain arrays of one batch rank."""
 
     mean: Array
     matrix: Array
     lower: Array
     upper: Array
-    layout: Layout | None
+    structure: Structure
     is_covariance: bool = field(metadata={"static": True})
 
 
@@ -52,8 +54,8 @@ def arguments_of(target: TruncatedNormal) -> Arguments:
     (entries,) = jax.tree.leaves(given)
     missing = len(shape) + (0 if sparse else 1) - entries.ndim
     entries = entries.reshape((1,) * missing + entries.shape) if missing else entries
-    layout = given._pattern.layout if isinstance(given, SparsePrecision) else None
-    return Arguments(mean, entries, lower, upper, layout, target.cov is not None)
+    structure = Sparse.of(given._pattern) if isinstance(given, SparsePrecision) else Dense()
+    return Arguments(mean, entries, lower, upper, structure, target.cov is not None)
 
 
 class Standard(NamedTuple):
@@ -76,7 +78,7 @@ class Frame(NamedTuple):
 
 def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
     mean, lower, upper = arguments.mean, arguments.lower, arguments.upper
-    scaled = _scale_matrix(arguments)
+    scaled, structure = scaled_matrix(arguments), arguments.structure
     scale = jnp.broadcast_to(scaled.scale, mean.shape)
 
     # A pinned coordinate moves with its bounds, and half of its derivative goes to each.
@@ -85,9 +87,9 @@ def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
     nearest = lax.stop_gradient(jnp.clip(mean, lower, upper))
     origin = jnp.where(pinned, low + (high - low) / 2, nearest)
     centre = (mean - origin) * scale
-    linear = centre - _couple(scaled.couplings, arguments.layout, centre)
+    linear = centre - structure.times(scaled.couplings, centre)
 
-    cut = _cut(*lax.stop_gradient((centre, linear, scaled)), arguments.layout)
+    cut = _cut(*lax.stop_gradient((centre, linear, scaled)), structure)
 
     def bound_in_z(bound: Array, limit: Array) -> Array:
         kept = ~pinned & (jnp.abs(bound - origin) * scale < cut)
@@ -99,7 +101,7 @@ def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
     in_range = jnp.abs(linear) + (box[1] - box[0]) < math.sqrt(limits.max) / 4
     resolved = pinned | (jnp.abs(origin) * scale * limits.eps < 1)
     # A far coordinate pulls on its neighbours with terms that are huge and may have to cancel.
-    pulls = _couple(jnp.abs(scaled.couplings), arguments.layout, jnp.abs(centre))
+    pulls = structure.times(jnp.abs(scaled.couplings), jnp.abs(centre))
     resolved &= pulls * limits.eps * jnp.minimum(box[1] - box[0], 1) < _LARGEST_BLUR
     unbounded = jnp.isinf(scaled.variance) & (jnp.isinf(lower) | jnp.isinf(upper))
     status = first_status(
@@ -112,11 +114,11 @@ def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
     return Standard(scaled.couplings, linear, *box, status), Frame(origin, scale, centre)
 
 
-def restore(z: Array, frame: Frame, arguments: Arguments) -> Array:
+def restore(z: Array, frame: Frame, lower: Array, upper: Array) -> Array:
     """The draws x for draws z, which may have more leading axes than the problems."""
     spread = functools.partial(jnp.broadcast_to, shape=z.shape)
     x = spread(frame.origin) + z / spread(frame.scale)
-    return _undo_rounding(x, spread(arguments.lower), spread(arguments.upper))
+    return _undo_rounding(x, spread(lower), spread(upper))
 
 
 def is_empty(lower: Array, upper: Array) -> Array:
@@ -132,31 +134,21 @@ def _undo_rounding(x: Array, lower: Array, upper: Array) -> Array:
 _undo_rounding.defjvp(lambda values, tangents: (_undo_rounding(*values), tangents[0]))
 
 
-def _cut(centre: Array, linear: Array, scaled: scaling.Scaled, layout: Layout | None) -> Array:
+def _cut(centre: Array, linear: Array, scaled: scaling.Scaled, structure: Structure) -> Array:
     """A bound on each |z_k|: the smaller of two, of which the second does not grow as √d."""
     d, deviation = centre.shape[-1], jnp.sqrt(scaled.variance)
     distance = jnp.sqrt(jnp.abs((centre * linear).sum(-1, keepdims=True)))
     around_mode = jnp.abs(centre) + deviation * (distance + math.sqrt(d) + _CUT)
 
     # Each interval holds 0, so |E z_k| ≤ E|m_k| + 0.8 ≤ |c_k| + Σ|A_kj||E z_j| + deviation + 0.8.
-    row_sums = _couple(jnp.abs(scaled.couplings), layout, jnp.ones_like(scaled.scale))
+    row_sums = structure.times(jnp.abs(scaled.couplings), jnp.ones_like(scaled.scale))
     slack = jnp.maximum(0.999 - row_sums.max(-1, keepdims=True), 0)
     expectation = (jnp.abs(linear) + deviation + 0.8).max(-1, keepdims=True) / slack
     around_mean = expectation + deviation * math.sqrt(_CUT**2 + 2 * math.log(2 * d))
     return jnp.minimum(around_mode, around_mean)
 
 
-def _scale_matrix(arguments: Arguments) -> scaling.Scaled:
+def scaled_matrix(arguments: Arguments) -> scaling.Scaled:
     if arguments.is_covariance:
         return scaling.from_covariance(arguments.matrix)
-    if arguments.layout is None:
-        return scaling.from_precision(arguments.matrix)
-    widths = arguments.upper - arguments.lower
-    return scaling.from_sparse_precision(arguments.matrix, arguments.layout, widths)
-
-
-def _couple(couplings: Array, layout: Layout | None, z: Array) -> Array:
-    """A·z, with batch axes first."""
-    if layout is None:
-        return jnp.einsum("...ij,...j->...i", couplings, z)
-    return jnp.zeros_like(z).at[..., layout.rows].add(couplings * z[..., layout.columns])
+    return arguments.structure.scale(arguments.matrix, arguments.upper - arguments.lower)

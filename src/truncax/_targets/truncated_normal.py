@@ -11,7 +11,7 @@ import scipy.sparse
 from jax import Array
 
 from truncax._targets import arrays
-from truncax._targets.labels import COORDINATES, Labels, explicit
+from truncax._targets.labels import COORDINATES, Labelled, Labels, explicit
 from truncax._targets.reader import Reader
 from truncax._targets.shapes import problem_shape
 from truncax._targets.sparse_precision import SparsePrecision
@@ -22,7 +22,7 @@ _FIELDS = ("mean", "cov", "precision", "lower", "upper")
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class TruncatedNormal:
+class TruncatedNormal(Labelled):
     """The normal law N(mean, cov) given that lower ≤ x ≤ upper: an immutable pytree.
 
     Leading axes of the arguments broadcast to `batch_shape`. Shapes are checked here, and values
@@ -45,7 +45,7 @@ class TruncatedNormal:
     precision: Array | SparsePrecision | None
     lower: Array
     upper: Array
-    # A field, so that `dataclasses.replace` hands it on. Older pickles rely on the default.
+    # A field, so that `dataclasses.replace` hands it on.
     _labels: Labels = ()
 
     def __init__(

@@ -1,6 +1,7 @@
 """`sample_chunks`: more draws than fit in memory, a chunk at a time."""
 
 import contextlib
+import dataclasses
 import functools
 import math
 import operator
@@ -12,13 +13,15 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from truncax._methods.batching import MAX_LANES
-from truncax._methods.options import Method
-from truncax._targets.standard import arguments_of
+from truncax._methods.options import Option
+from truncax._methods.protocol import Demand
+from truncax._runtime import devices
+from truncax._runtime.batching import MAX_LANES
+from truncax._runtime.compile import at_top_level
 from truncax._targets.truncated_normal import TruncatedNormal
-from truncax._verbs import devices
-from truncax._verbs.checks import checked_key
-from truncax._verbs.sample import checked_strategy, planned_for, raise_for_status, sample_from
+from truncax._verbs.prepare import Prepared, prepared
+from truncax._verbs.request import Request
+from truncax._verbs.sample import draw, raise_for_status
 
 _NUMBERS_A_CHUNK = 2**22  # on each device, by default
 _MAX_COUNT = 2**64 - 1  # A draw's index is two 32-bit words.
@@ -26,12 +29,12 @@ _MAX_COUNT = 2**64 - 1  # A draw's index is two 32-bit words.
 
 def sample_chunks(
     key: Array,
-    target: TruncatedNormal,
+    target: TruncatedNormal | Prepared,
     count: int,
     *,
     chunk_size: int | None = None,
     start: int = 0,
-    method: Method = None,
+    method: Option = None,
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> Iterator[Array]:
@@ -41,7 +44,7 @@ def sample_chunks(
 
     Args:
         key: A JAX random key, typed or legacy.
-        target: The problem, or a batch of them.
+        target: As in `sample`. It is set up once for all chunks.
         count: How many draws of each problem the whole run has. It may be far beyond 2**32.
         chunk_size: Draws of each problem in a chunk. None is about four million numbers a device.
         start: The index of the first draw. To resume a run, change only this.
@@ -57,27 +60,32 @@ def sample_chunks(
         ValueError: If the target is invalid.
         SamplingError: From the chunk with a draw that the method cannot finish within its budget.
     """
-    key, arguments = checked_key(key), arguments_of(target)
-    devices.check_mesh(mesh)
+    request = Request.of(key, target, method, mesh)
     count = _checked_integer("count", count, 0, _MAX_COUNT)
     start = _checked_integer("start", start, 0, count)
-    size = min(_checked_chunk_size(chunk_size, target, mesh), count)
-    strategy = planned_for(count, checked_strategy(method, target))
+    size = min(_checked_chunk_size(chunk_size, request), count)
     bar = _progress_bar(start, count) if progress else contextlib.nullcontext
 
+    if not isinstance(target, Prepared):
+        demand = Demand(count, math.prod(request.batch_shape))
+        request = request._replace(settings=request.settings._replace(demand=demand))
+        if start < count and at_top_level(request):
+            # With no method marked as chosen, the others stay at hand, as they do in `sample`.
+            ready = dataclasses.replace(prepared(target, count, method), chosen=())
+            request = request._replace(ready=ready)
+
     def chunk_at(index: int) -> Array:
-        first = np.uint32(index >> 32), np.uint32(index % 2**32)
-        x, info = sample_from(key, first, arguments, (size,), strategy, mesh)
+        length = min(size, count - index)
+        # On a mesh, a short chunk is cut from a whole one, which is already compiled.
+        shape = (length if at_top_level(request) and mesh is None else size,)
+        x, info = draw(request, index, shape, with_counts=False)
         if isinstance(x, jax.core.Tracer):
             raise TypeError(
                 "sample_chunks is a Python iterator, and cannot run under jit, vmap or grad. Call"
                 " sample there, or transform only the function that takes each chunk."
             )
-        # A short chunk is cut from a whole one, which is already compiled.
-        x, status = (
-            (x, info.status) if index + size <= count else _cut((x, info.status), count - index)
-        )
-        raise_for_status(x, status, arguments, failures=True)
+        x, status = (x, info.status) if len(x) == length else _cut((x, info.status), length)
+        raise_for_status(x, status, request.arguments, failures=True)
         return x
 
     def chunks(chunk: Array) -> Iterator[Array]:
@@ -96,11 +104,11 @@ def _cut(arrays: tuple[Array, ...], size: int) -> tuple[Array, ...]:
     return tuple(devices.head(array, size) for array in arrays)
 
 
-def _checked_chunk_size(chunk_size: int | None, target: TruncatedNormal, mesh: Mesh | None) -> int:
-    problems = max(1, math.prod(target.batch_shape))
+def _checked_chunk_size(chunk_size: int | None, request: Request) -> int:
+    problems, mesh = max(1, math.prod(request.batch_shape)), request.settings.mesh
     if chunk_size is not None:
         return _checked_integer("chunk_size", chunk_size, 1, MAX_LANES // problems)
-    a_device = max(1, _NUMBERS_A_CHUNK // (problems * target.event_shape[0]))
+    a_device = max(1, _NUMBERS_A_CHUNK // (problems * request.arguments.mean.shape[-1]))
     return min(a_device * (1 if mesh is None else mesh.size), max(1, MAX_LANES // problems))
 
 

@@ -4,10 +4,12 @@ distributions" (arXiv math/0505522): its own algorithm, and what else its constr
 To draw from a truncated normal, `truncax.sample` is much faster than `sample` here.
 """
 
+from truncax import _pickles
 from truncax.paper._algorithm import sample
 from truncax.paper._chain import stationary_chain
 from truncax.paper._coefficient import coupling_probability
-from truncax.paper._density import Density, sample_density
+from truncax.paper._density import sample_density
+from truncax.paper._density_field import Density
 from truncax.paper._infinite import InfiniteField, sample_patch
 from truncax.paper._mixing import mixing_sweeps
 from truncax.paper._rejection import rejection
@@ -23,3 +25,5 @@ __all__ = [
     "sample_patch",
     "stationary_chain",
 ]
+
+_pickles.publish(globals())

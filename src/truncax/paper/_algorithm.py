@@ -126,7 +126,7 @@ class _Tile:
     def __init__(self, lanes: Lanes, index: Array, couplings: Array, settings: Settings) -> None:
         problem = lanes.problem_of[index]
         self.field = lanes.problems.field(problem)
-        self.couplings, self.matrix = couplings, lanes.problems.matrix_of[problem]
+        self.couplings, self.matrix = couplings, lanes.problems.matrices(problem)
         self.keys = Keys(lanes.keys.high[index], lanes.keys.low[index])
         self.settings, self.d = settings, lanes.problems.dimension
         self.lane = jnp.arange(len(index), dtype=jnp.int32)
@@ -226,5 +226,5 @@ def points_at_time_zero(
     """The box at time 0 when it became a point or the budget ended, and each problem's status."""
     standard, frame = _targets.standardise_whole_box(arguments)
     run = functools.partial(_run, capacity=capacity)
-    z, uniforms = _targets.for_each_draw(run, key, shape, standard, arguments.layout, settings)
-    return Counted(restore(z, frame, arguments), uniforms), standard.status
+    z, uniforms = _targets.for_each_draw(run, key, shape, standard, arguments.structure, settings)
+    return Counted(restore(z, frame, arguments.lower, arguments.upper), uniforms), standard.status

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from truncax._methods.options import Method, check_budget
+from truncax._methods.options import Option, check_budget
 from truncax._numerics.control import fori_loop
 from truncax._numerics.random import Keys
 from truncax._runtime import lanes as _lanes
@@ -18,7 +18,7 @@ from truncax.paper import _targets
 
 
 def stationary_chain(
-    key: Array, target: TruncatedNormal, length: int, shape: Shape = (), *, method: Method = None
+    key: Array, target: TruncatedNormal, length: int, shape: Shape = (), *, method: Option = None
 ) -> Array:
     """Gibbs paths that start from exact draws, so that every state has the target's law.
 
@@ -62,7 +62,7 @@ def paths_from(key: Array, arguments: Arguments, start: Array, length: int) -> A
         return jnp.broadcast_to(start, (length, *start.shape))
     standard, frame = standardise(arguments)
     keys = _targets.keys_of_shape(key, start.shape[:-1])
-    lanes, _ = _targets.lanes_of(keys, standard, arguments.layout)
+    lanes, _ = _targets.lanes_of(keys, standard, arguments.structure)
     origin, scale = (jnp.broadcast_to(v, start.shape) for v in (frame.origin, frame.scale))
     first = ((start - origin) * scale).reshape(-1, start.shape[-1])
 
@@ -77,4 +77,6 @@ def paths_from(key: Array, arguments: Arguments, start: Array, length: int) -> A
 
     unknown = jnp.full((length - 1, *first.shape), jnp.nan, start.dtype)
     z = _lanes.for_selected(~jnp.isnan(first).any(1), lanes.problems.tile_size, one_tile, unknown)
-    return jnp.concatenate([start[None], restore(z.reshape(-1, *start.shape), frame, arguments)])
+    return jnp.concatenate(
+        [start[None], restore(z.reshape(-1, *start.shape), frame, arguments.lower, arguments.upper)]
+    )

@@ -47,7 +47,7 @@ def _coupling_probability(arguments: Arguments) -> tuple[Array, Array]:
     count = standard.status.size
     if count == 0:
         return standard.linear, standard.status
-    field = flatten(standard, arguments.layout).field(jnp.arange(count, dtype=jnp.int32))
+    field = flatten(standard, arguments.structure).field(jnp.arange(count, dtype=jnp.int32))
     box = whole_box(field, count)
 
     def one_block(block: Array, masses: Array) -> Array:

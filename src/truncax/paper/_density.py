@@ -1,7 +1,8 @@
 """Other densities on a box, through the main sampler's window and backward loop."""
 
+import functools
 import math
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,48 +10,20 @@ import numpy as np
 from jax import Array
 
 from truncax._methods.cftp import backward
-from truncax._methods.cftp.window import Length
+from truncax._methods.cftp.window import Shrink, by_intervals
 from truncax._methods.options import CFTP, check_budget
+from truncax._numerics.random import WINDOW, Keys
+from truncax._runtime import lanes
 from truncax._runtime.compile import program
 from truncax._targets import diagnosis
+from truncax._targets.field import Field
 from truncax._verbs.checks import Shape, checked_key, checked_shape
 from truncax.paper import _targets
 from truncax.paper._density_checks import FAULTS, first_fault
-from truncax.paper._density_field import DensityField
+from truncax.paper._density_field import Density, DensityField
 
 _TILE = 256
 _METHODS = ("parameter", "parameter_range", "cdf", "quantile")
-
-
-class Density(Protocol):
-    """A density on a bounded box, given by the law of each coordinate k given the others.
-
-    That law depends on the others through one number, its parameter θ. It is continuous, and its
-    likelihood ratio rises: for θ < θ′, f(y | θ′) / f(y | θ) does not fall as y grows.
-
-    A density is a pytree of arrays, such as a `NamedTuple`. Its methods are JAX functions of one
-    coordinate of one draw: k is a traced integer, states are vectors, and the rest are scalars.
-    """
-
-    @property
-    def lower(self) -> Array:
-        """The finite lower bounds, of shape (d,)."""
-
-    @property
-    def upper(self) -> Array:
-        """The finite upper bounds, each above its lower one."""
-
-    def parameter(self, k: Array, x: Array) -> Array:
-        """θ for coordinate k in the state x. It must not depend on x[k]."""
-
-    def parameter_range(self, k: Array, low: Array, high: Array) -> tuple[Array, Array]:
-        """Bounds on θ over all states between low and high, which close in as those do."""
-
-    def cdf(self, k: Array, y: Array, parameter: Array) -> Array:
-        """The chance that coordinate k is at most y."""
-
-    def quantile(self, k: Array, u: Array, parameter: Array) -> Array:
-        """The inverse of `cdf`."""
 
 
 def sample_density(
@@ -84,9 +57,10 @@ def sample_density(
     """
     check_budget("first_window", first_window)
     CFTP(first_window=first_window, max_sweeps=max_sweeps)  # The same limits apply.
-    windows = _Windows(int(first_window), int(max_sweeps // first_window + 1).bit_length() - 1)
     density = _targets.without_derivatives(_checked_structure(density))
-    x, fault = _sample(checked_key(key), density, windows, checked_shape(shape))
+    x, fault = _sample(
+        checked_key(key), density, int(first_window), int(max_sweeps), checked_shape(shape)
+    )
     if diagnosis.is_concrete(fault) and fault >= 0:
         which, site = divmod(int(fault), x.shape[-1])
         raise ValueError(f"density is invalid at coordinate {site}: {FAULTS[which]}")
@@ -117,14 +91,9 @@ def _checked_structure(density: Any) -> Density:
     return density
 
 
-class _Windows(NamedTuple):
-    first: Array | int
-    levels: Array | int
-
-
 @program(static=("shape",), copies="shape")
 def _sample(
-    key: Array, density: Density, windows: _Windows, shape: tuple[int, ...]
+    key: Array, density: Density, first_window: int, max_sweeps: int, shape: tuple[int, ...]
 ) -> tuple[Array, Array]:
     field, count = DensityField.of(density), math.prod(shape)
     d, fault = field.blocks, first_fault(field)
@@ -132,15 +101,16 @@ def _sample(
     # A window may follow a chain from here, and the density must see no state outside its box.
     progress = progress._replace(z=jnp.broadcast_to(field.lower.T, (count, d)))
 
-    def length_at(_: Array, level: Array) -> Length:
-        sweeps = jnp.asarray(windows.first, jnp.int32) << jnp.maximum(level, 0)
-        return Length(sweeps - 1, jnp.zeros_like(sweeps))
+    every_key = _targets.keys_of_shape(key, (count,))
+
+    def windows(index: Array, level: Array, sweeps: Array) -> tuple[Field, Shrink, Keys]:
+        keys = lanes.rows(every_key, index).fold_in(WINDOW, level)
+        return field, functools.partial(by_intervals, field, keys, sweeps), keys
 
     if count:
-        keys = _targets.keys_of_shape(key, (count,))
-        past = backward.Past(keys, lambda _: (field, None), length_at)
-        levels = jnp.where(fault < 0, windows.levels, 0)
-        progress = backward.go_back(past, levels, progress, _TILE)
-        progress = backward.finish(past, levels, progress, _TILE // 8)
+        first = jnp.full(count, jnp.where(fault < 0, first_window, 0), jnp.int32)
+        past = backward.Past(windows, first, jnp.int32(31), jnp.int32(max_sweeps))
+        progress = backward.go_back(past, progress, _TILE, _TILE // 4)
+        progress = backward.finish(past, progress, _TILE // 8)
     x = jnp.where(progress.found[:, None], progress.z, jnp.nan)
     return x.reshape(*shape, d), fault

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +11,47 @@ from jax import Array, lax
 from truncax._numerics.control import fori_loop
 from truncax._targets.field import Box
 
-if TYPE_CHECKING:
-    from truncax.paper._density import Density
-
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
+class Density(Protocol):
+    """A density on a bounded box, given by the law of each coordinate k given the others.
+
+    That law depends on the others through one number, its parameter θ. It is continuous, and its
+    likelihood ratio rises: for θ < θ′, f(y | θ′) / f(y | θ) does not fall as y grows.
+
+    A density is a pytree of arrays, such as a `NamedTuple`. Its methods are JAX functions of one
+    coordinate of one draw: k is a traced integer, states are vectors, and the rest are scalars.
+    """
+
+    @property
+    def lower(self) -> Array:
+        """The finite lower bounds, of shape (d,)."""
+
+    @property
+    def upper(self) -> Array:
+        """The finite upper bounds, each above its lower one."""
+
+    def parameter(self, k: Array, x: Array) -> Array:
+        """θ for coordinate k in the state x. It must not depend on x[k]."""
+
+    def parameter_range(self, k: Array, low: Array, high: Array) -> tuple[Array, Array]:
+        """Bounds on θ over all states between low and high, which close in as those do."""
+
+    def cdf(self, k: Array, y: Array, parameter: Array) -> Array:
+        """The chance that coordinate k is at most y."""
+
+    def quantile(self, k: Array, u: Array, parameter: Array) -> Array:
+        """The inverse of `cdf`."""
+
+
 class DensityField(NamedTuple):
-    density: "Density"
+    density: Density
     lower: Array  # (d, 1)
     upper: Array
 
     @classmethod
-    def of(cls, density: "Density") -> "DensityField":
+    def of(cls, density: Density) -> "DensityField":
         lower, upper = jnp.asarray(density.lower), jnp.asarray(density.upper)
         dtype = jnp.result_type(float, lower, upper, *jax.tree.leaves(density))
         dtype = jnp.promote_types(dtype, jnp.float32)

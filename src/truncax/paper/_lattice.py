@@ -9,17 +9,17 @@ infinite field, and if every site of the core couples, the core is the same what
 
 import functools
 import math
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._matrices.sparse import Block
-from truncax._methods.cftp.window import Chains, coupling_sweep, interval_sweep, whole_box
+from truncax._methods.cftp.window import coupling_sweep, interval_sweep, whole_box
 from truncax._numerics.control import fori_loop
 from truncax._numerics.random import Keys
 from truncax._runtime.compile import program
+from truncax._targets.field import Box
 from truncax._targets.gaussian import GaussianConditional
 
 _VALUES_A_TILE = 2**15
@@ -56,7 +56,7 @@ class _Part(NamedTuple):
     def conditional(self, block: Array) -> GaussianConditional:
         sites = _Neighbourly(self.block_sites[block], self.offsets)
         lower, upper = sites.read(self.lower), sites.read(self.upper)
-        return GaussianConditional(cast(Block, sites), jnp.zeros_like(lower), lower, upper)
+        return GaussianConditional(sites, jnp.zeros_like(lower), lower, upper)
 
 
 class Window:
@@ -113,10 +113,11 @@ def _run(
     swept: _Part, core: _Part, keys: Keys, level: int, sweeps: int, start: np.ndarray | None
 ) -> tuple[Array, Array]:
     sweep_keys = keys.fold_in(level, 0)
-    chains = fori_loop(
-        sweeps,
-        lambda index, chains: interval_sweep(swept, sweep_keys, index, chains),
-        Chains(whole_box(swept, len(keys.high)), None if start is None else jnp.asarray(start)),
-    )
-    (box, followed), coalesced = coupling_sweep(core, keys.fold_in(level, 1), chains)
-    return box.centre if followed is None else followed, coalesced
+
+    def shrink(box: Box) -> Box:
+        return fori_loop(sweeps, functools.partial(interval_sweep, swept, sweep_keys), box)
+
+    chain = None if start is None else shrink(Box(jnp.asarray(start), jnp.zeros_like(start))).centre
+    box = shrink(whole_box(swept, len(keys.high)))
+    box, chain, coalesced = coupling_sweep(core, keys.fold_in(level, 1), box, chain)
+    return box.centre if chain is None else chain, coalesced

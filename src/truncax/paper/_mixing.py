@@ -13,7 +13,7 @@ import numpy as np
 import scipy.special
 from jax import Array
 
-from truncax._methods.cftp.window import Chains, coupling_sweep, interval_sweep, whole_box
+from truncax._methods.cftp.window import coupling_sweep, interval_sweep, whole_box
 from truncax._methods.options import check_budget
 from truncax._numerics.control import fori_loop, when, while_loop
 from truncax._numerics.random import Keys
@@ -111,21 +111,19 @@ def _coupling_times(field: GaussianField, keys: Keys, settings: _Settings) -> Ar
     an ordinary Gibbs sampler.
     """
 
-    def sweep(state: tuple[Array, Chains, Array]) -> tuple[Array, Chains, Array]:
-        index, chains, times = state
-        ready = jnp.isinf(times) & (_risk(field, chains.box) <= settings.risk)
+    def sweep(state: tuple[Array, Box, Array]) -> tuple[Array, Box, Array]:
+        index, box, times = state
+        ready = jnp.isinf(times) & (_risk(field, box) <= settings.risk)
         coupled, met = when(
             ready.any(),
-            lambda: coupling_sweep(field, keys.fold_in(1, index), chains),
-            (chains, ready),
+            lambda: coupling_sweep(field, keys.fold_in(1, index), box)[::2],
+            (box, ready),
         )
-        chains = _lanes.select(
-            ready, coupled, interval_sweep(field, keys.fold_in(0), index, chains)
-        )
-        return index + 1, chains, jnp.where(ready & met, (index + 1).astype(times.dtype), times)
+        box = _lanes.select(ready, coupled, interval_sweep(field, keys.fold_in(0), index, box))
+        return index + 1, box, jnp.where(ready & met, (index + 1).astype(times.dtype), times)
 
     box = whole_box(field, len(keys.high))
-    start = jnp.int32(0), Chains(box, None), jnp.full_like(box.centre[0], jnp.inf)
+    start = jnp.int32(0), box, jnp.full_like(box.centre[0], jnp.inf)
     return while_loop(
         lambda state: (state[0] < settings.max_sweeps) & jnp.isinf(state[2]).any(), sweep, start
     )[2]
@@ -160,6 +158,6 @@ def _mixing_sweeps(
     key: Array, arguments: Arguments, settings: _Settings, runs: int
 ) -> tuple[Array, Array]:
     standard, _ = _targets.standardise_whole_box(arguments)
-    times = _targets.for_each_draw(_run, key, (runs,), standard, arguments.layout, settings)
+    times = _targets.for_each_draw(_run, key, (runs,), standard, arguments.structure, settings)
     limit = jnp.sort(times, 0)[runs - 1 - settings.spared]
     return jnp.where(jnp.isinf(limit), jnp.nan, limit), standard.status

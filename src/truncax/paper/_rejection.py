@@ -127,7 +127,7 @@ def _run(lanes: Lanes, attempts: Array) -> Counted:
 
     def density(index: Array) -> _Quadratic:
         vectors = (v[index] for v in (problems.linear, problems.lower, problems.upper))
-        return _Quadratic(_lanes.rows(couplings, problems.matrix_of[index]), *vectors)
+        return _Quadratic(_lanes.rows(couplings, problems.matrices(index)), *vectors)
 
     ceilings = _lanes.for_selected(
         problems.status == 0,
@@ -154,5 +154,5 @@ def _rejection(
     key: Array, arguments: Arguments, attempts: int, shape: tuple[int, ...]
 ) -> tuple[Counted, Array]:
     standard, frame = _targets.standardise_whole_box(arguments)
-    z, uniforms = _targets.for_each_draw(_run, key, shape, standard, arguments.layout, attempts)
-    return Counted(restore(z, frame, arguments), uniforms), standard.status
+    z, uniforms = _targets.for_each_draw(_run, key, shape, standard, arguments.structure, attempts)
+    return Counted(restore(z, frame, arguments.lower, arguments.upper), uniforms), standard.status

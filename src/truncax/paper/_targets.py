@@ -2,16 +2,17 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, NoReturn, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._matrices.pattern import Layout
-from truncax._methods.batching import check_lane_count
+from truncax._matrices.protocol import Structure
 from truncax._numerics.random import Keys, root_key
+from truncax._runtime.batching import check_lane_count, vmap_as_batch
+from truncax._runtime.reverse_only import refusing_derivatives
 from truncax._runtime.status import SamplingError, Status, first_status
 from truncax._targets import diagnosis
 from truncax._targets.batch import Problems, flatten
@@ -34,8 +35,7 @@ class Lanes(NamedTuple):
 
     def dense_couplings(self) -> Array:
         """(matrices, d, d)."""
-        every = jnp.arange(len(self.problems.couplings), dtype=jnp.int32)
-        return jnp.moveaxis(self.problems.coupling(every).dense(), -1, 0)
+        return self.problems.structure.dense(self.problems.couplings)
 
 
 class Counted(NamedTuple):
@@ -86,9 +86,7 @@ def check_draw_count(shape: tuple[int, ...]) -> None:
     check_lane_count(shape, "Split the key and make several calls.")
 
 
-def lanes_of(
-    keys: Keys, standard: Standard, layout: Layout | None
-) -> tuple[Lanes, tuple[int, ...]]:
+def lanes_of(keys: Keys, standard: Standard, structure: Structure) -> tuple[Lanes, tuple[int, ...]]:
     """The keys and problems, broadcast and flattened, and their shape before flattening."""
     rank = standard.status.ndim
     batch = np.broadcast_shapes(*(leaf.shape[:rank] for leaf in standard))
@@ -98,7 +96,7 @@ def lanes_of(
     keys, problem_of = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf, shape).ravel(), (keys, problem_of)
     )
-    return Lanes(keys, problem_of, flatten(standard, layout)), shape
+    return Lanes(keys, problem_of, flatten(standard, structure)), shape
 
 
 def for_each_draw(
@@ -106,7 +104,7 @@ def for_each_draw(
     key: Array,
     shape: tuple[int, ...],
     standard: Standard,
-    layout: Layout | None,
+    structure: Structure,
     settings: Any,
 ) -> Tree:
     """`run(lanes, settings)` for `shape` draws of each problem.
@@ -114,25 +112,15 @@ def for_each_draw(
     A user's `vmap` adds lanes. Left to JAX, it would copy the whole past at every step.
     """
 
-    @jax.custom_batching.custom_vmap
-    def batched(keys: Keys, standard: Standard, shared: tuple[Layout | None, Any]) -> Tree:
-        lanes, shape = lanes_of(keys, standard, shared[0])
+    @vmap_as_batch
+    def batched(both: tuple[Keys, Standard], shared: tuple[Structure, Any]) -> Tree:
+        lanes, shape = lanes_of(*both, shared[0])
         results = run(lanes, shared[1])
         return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)
 
-    @batched.def_vmap
-    def one_more_axis(_: int, mapped: Any, keys: Keys, standard: Standard, shared: Any) -> Any:
-        keys, standard = jax.tree.map(
-            lambda leaf, has_axis: leaf if has_axis else leaf[None],
-            (keys, standard),
-            tuple(mapped[:2]),
-        )
-        results = batched(keys, standard, shared)
-        return results, jax.tree.map(lambda _: True, results)
-
     keys = keys_of_shape(key, shape + standard.status.shape)
     standard = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, range(len(shape))), standard)
-    return batched(keys, standard, (layout, settings))
+    return batched((keys, standard), (structure, settings))
 
 
 def raise_for_input(status: Array, arguments: Arguments) -> None:
@@ -154,15 +142,8 @@ def _spread_nan(x: Array) -> tuple[Array, Array]:
     return jnp.where(failed[..., None], jnp.nan, x), failed
 
 
-@jax.custom_jvp
-def without_derivatives(tree: Tree) -> Tree:
-    """`tree` itself. Differentiating a coupling would ignore its jumps, so it is refused."""
-    return tree
-
-
-@without_derivatives.defjvp
-def _refuse_derivatives(*_: Any) -> NoReturn:
-    raise TypeError(
-        "truncax.paper is not differentiable. Use truncax.sample, or wrap the parameters in"
-        " jax.lax.stop_gradient."
-    )
+# Differentiating a coupling would ignore its jumps.
+without_derivatives = refusing_derivatives(
+    "truncax.paper is not differentiable. Use truncax.sample, or wrap the parameters in"
+    " jax.lax.stop_gradient."
+)

@@ -29,7 +29,7 @@ def test_stopping_early_changes_no_forecast():
 
     @jax.jit
     def forecast_and_failures(arguments):
-        problems = flatten(standardise(arguments)[0], arguments.layout)
+        problems = flatten(standardise(arguments)[0], arguments.structure)
         field = problems.field(jnp.arange(len(cases)))
         start = window.whole_box(field, len(cases))
         _, failures = jax.lax.scan(

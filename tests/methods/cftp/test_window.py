@@ -1,5 +1,6 @@
 """The bounds hold every chain, and so a window that coalesces is constant."""
 
+import functools
 import itertools
 
 import jax
@@ -12,6 +13,7 @@ import truncax as tx
 from truncax._methods.cftp import ball, window
 from truncax._numerics.random import Keys
 from truncax._targets.batch import flatten
+from truncax._targets.field import Box
 from truncax._targets.standard import arguments_of, standardise
 
 PRECISION = np.array(
@@ -33,11 +35,11 @@ def tile(request):
 
     @jax.jit
     def build(arguments):
-        problems = flatten(standardise(arguments)[0], arguments.layout)
+        problems = flatten(standardise(arguments)[0], arguments.structure)
         field = problems.field(jnp.zeros(1, jnp.int32))
         keys = Keys(jnp.uint32(1), jnp.uint32(2)).fold_in(jnp.arange(LANES) // len(STARTS))
         start = field.lower + (field.upper - field.lower) * np.tile(STARTS, (KEYS, 1)).T
-        return field, ball.Ball(field, ball.contraction_of(field.coupling)), keys, start
+        return field, ball.Ball.of(field.coupling), keys, start
 
     target = tx.TruncatedNormal(
         [0, 1, -1, 0], precision=request.param(PRECISION), lower=[-4, -3, 0, -6], upper=[5, 4, 3, 6]
@@ -49,32 +51,37 @@ def assert_holds(box, chains):
     assert (np.abs(chains - box.centre) <= box.radius + 1e-12).all()
 
 
-def test_interval_bounds_hold_every_chain_and_shrink(tile):
-    field, _, keys, start = tile
-    chains, sweep = window.Chains(window.whole_box(field, LANES), start), window.interval_sweep
-    for index in range(20):
-        chains = jax.jit(sweep)(field, keys, jnp.int32(index), chains)
-        assert_holds(*chains)
-    assert np.max(chains.box.radius) < 1e-2
+def shrink_by(bounds, tile, steps):
+    field, contraction, keys, _ = tile
+    shrink = window.by_intervals if bounds == "interval" else contraction.shrink
+    return functools.partial(shrink, field, keys, steps)
 
 
-def test_ball_bounds_hold_every_chain_and_shrink(tile):
-    field, bounds, keys, start = tile
-    whole = window.whole_box(field, LANES)
-    for steps in (0, 1, 2, 5, 20, 50, 200):
-        lengths = jnp.full(LANES, steps, jnp.int32)
-        box, chains = jax.jit(ball.Ball.shrink)(bounds, keys, lengths, whole, start)
-        assert_holds(box, chains)
+@functools.partial(jax.jit, static_argnums=0)
+def shrunk(bounds, tile, steps, box):
+    return shrink_by(bounds, tile, jnp.full(LANES, steps, jnp.int32))(box)
+
+
+@pytest.mark.parametrize(("bounds", "most"), [("interval", 20), ("ball", 200)])
+def test_bounds_hold_every_chain_and_shrink(tile, bounds, most):
+    field, *_, start = tile
+    for steps in (0, 1, 2, 5, most // 4, most):
+        box = shrunk(bounds, tile, steps, window.whole_box(field, LANES))
+        chains = shrunk(bounds, tile, steps, Box(start, 0 * start))
+        assert np.max(chains.radius) < 1e-15
+        assert_holds(box, chains.centre)
     assert np.max(box.radius) < 1e-2
 
 
-@pytest.mark.parametrize("longest", [(8, 0), (0, 100)], ids=["interval", "ball"])
-def test_a_window_that_coalesced_sends_every_start_to_one_point(tile, longest):
-    field, bounds, keys, start = tile
-    key_number = np.arange(LANES, dtype=np.int32) // len(STARTS)
-    length = window.Length(*(count * key_number // KEYS for count in longest))
-    point, coalesced = jax.jit(window.run_window)(field, bounds, keys, length)
-    image, again = jax.jit(window.run_window)(field, bounds, keys, length, start)
+@pytest.mark.parametrize(("bounds", "longest"), [("interval", 8), ("ball", 100)])
+def test_a_window_that_coalesced_sends_every_start_to_one_point(tile, bounds, longest):
+    @jax.jit
+    def run(tile, start):
+        key_number = np.arange(LANES, dtype=np.int32) // len(STARTS)
+        shrink = shrink_by(bounds, tile, jnp.asarray(longest * key_number // KEYS))
+        return window.run_window(tile[0], shrink, tile[2], start)
+
+    (point, coalesced), (image, again) = run(tile, None), run(tile, tile[3])
     point, coalesced, image = map(np.asarray, (point, coalesced, image))
     assert 0.05 < coalesced.mean() < 0.95
     np.testing.assert_array_equal(again, coalesced)

@@ -11,24 +11,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from truncax._methods.cftp.ball import Ball
-from truncax._methods.cftp.window import Length, run_window
+from truncax._methods.cftp.window import Shrink, run_window
 from truncax._numerics.control import while_loop
-from truncax._numerics.random import WINDOW, Keys
-from truncax._runtime import lanes as _lanes
+from truncax._numerics.random import Keys
+from truncax._runtime import lanes
 from truncax._targets.field import Field
-
-
-class Past(NamedTuple):
-    """The windows of every lane."""
-
-    keys: Keys  # (lanes,)
-    tile_of: Callable[[Array], tuple[Field, Ball | None]]  # from lanes
-    length_at: Callable[[Array, Array], Length]  # from lanes and their levels
-
-    def run(self, lanes: Array, level: Array, start: Array | None = None) -> tuple[Array, Array]:
-        keys = _lanes.rows(self.keys, lanes).fold_in(WINDOW, level)
-        return run_window(*self.tile_of(lanes), keys, self.length_at(lanes, level), start)
 
 
 class Progress(NamedTuple):
@@ -40,59 +27,74 @@ class Progress(NamedTuple):
     sweeps: Array
 
     @classmethod
-    def start(cls, lanes: int, dimension: int, dtype: DTypeLike) -> "Progress":
-        zeros = jnp.zeros(lanes, jnp.int32)
-        return cls(jnp.zeros((lanes, dimension), dtype), jnp.zeros(lanes, bool), zeros, zeros)
+    def start(cls, count: int, dimension: int, dtype: DTypeLike) -> "Progress":
+        zeros = jnp.zeros(count, jnp.int32)
+        return cls(jnp.zeros((count, dimension), dtype), jnp.zeros(count, bool), zeros, zeros)
 
     @property
     def next_level(self) -> Array:
         """An older window until the draw is found, and from then on a newer one."""
         return jnp.where(self.found, self.failed - 1, self.failed)
 
-    def searching(self, levels: Array) -> Array:
-        return ~self.found & (self.failed < levels)
+
+class Past(NamedTuple):
+    """The windows of every lane. Each is twice as long as the one after it."""
+
+    # The field, bounds and keys of some lanes' windows, from their levels and steps before φ.
+    windows: Callable[[Array, Array, Array], tuple[Field, Shrink, Keys]]
+    first: Array  # (lanes,) the length of level 0; zero for a lane that is to be left alone
+    levels: Array  # (lanes,) the most to try
+    max_sweeps: Array | int
+
+    def searching(self, progress: Progress) -> Array:
+        fits = self.first <= (self.max_sweeps - progress.sweeps) >> progress.failed
+        return ~progress.found & (self.first > 0) & (progress.failed < self.levels) & fits
 
 
-def go_back(past: Past, levels: Array, progress: Progress, tile: int) -> Progress:
-    """Try older windows for as long as many lanes need one. This is the bulk of the work."""
+def go_back(past: Past, progress: Progress, tile: int, fewest: int) -> Progress:
+    """Try older windows for as long as at least `fewest` lanes need one: the bulk of the work."""
 
     def pending(progress: Progress) -> Array:
-        searching = progress.searching(levels)
-        return searching & (searching.sum() > tile // 4)
+        searching = past.searching(progress)
+        return searching & (searching.sum() >= fewest)
 
-    return _run_all(past, pending, progress, tile, follow=False)
+    return _run_all(past, pending, progress, tile, replay=False)
 
 
-def finish(past: Past, levels: Array, progress: Progress, tile: int) -> Progress:
-    """Go back until a window coalesces or the lane has tried its number of `levels`. Then replay
-    the windows that failed, which carries the draw to time 0. Skipping them would bias it.
+def finish(past: Past, progress: Progress, tile: int) -> Progress:
+    """Go back until a window coalesces or the lane may try no more. Then replay the windows that
+    failed, which carries the draw to time 0. Skipping them would bias it.
     """
 
     def pending(progress: Progress) -> Array:
-        return progress.searching(levels) | (progress.found & (progress.failed > 0))
+        owing = progress.found & (progress.failed > 0) & (past.first > 0)
+        return past.searching(progress) | owing
 
-    return _run_all(past, pending, progress, tile, follow=True)
+    return _run_all(past, pending, progress, tile, replay=True)
 
 
 def _run_all(
-    past: Past, pending: Callable[[Progress], Array], progress: Progress, tile: int, follow: bool
+    past: Past, pending: Callable[[Progress], Array], progress: Progress, tile: int, replay: bool
 ) -> Progress:
     """Each pass moves lanes on by a level, so it ends. It tiles windows of like length together."""
 
-    def run_tile(lanes: Array, progress: Progress) -> Progress:
-        before = _lanes.rows(progress, lanes)
+    def run_tile(index: Array, progress: Progress) -> Progress:
+        before = lanes.rows(progress, index)
         level = before.next_level
-        z, coalesced = past.run(lanes, level, start=before.z.T if follow else None)
+        length = lanes.rows(past.first, index) << level
+        start = before.z.T if replay else None
+        z, coalesced = run_window(
+            *past.windows(index, level, length - 1), start, before.found.any()
+        )
         found = before.found | coalesced
-        sweeps = before.sweeps + jnp.where(before.found, 0, past.length_at(lanes, level).total)
+        sweeps = before.sweeps + jnp.where(before.found, 0, length)
         after = Progress(z.T, found, jnp.where(found, level, level + 1), sweeps)
-        return _lanes.put(progress, lanes, after)
+        return lanes.put(progress, index, after)
 
     def one_pass(progress: Progress) -> Progress:
-        lanes, waiting = jnp.arange(len(progress.z), dtype=jnp.int32), pending(progress)
-        length = past.length_at(lanes, progress.next_level).total
+        waiting, length = pending(progress), past.first << progress.next_level
         shortest = jnp.where(waiting, length, jnp.iinfo(length.dtype).max).min()
-        alike = waiting & (length - shortest <= shortest // 2)
-        return _lanes.for_selected(alike, tile, run_tile, progress)
+        alike = waiting & (length - shortest <= shortest >> 1)
+        return lanes.for_selected(alike, tile, run_tile, progress)
 
     return while_loop(lambda progress: pending(progress).any(), one_pass, progress)

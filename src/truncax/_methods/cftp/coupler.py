@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._numerics.control import fori_loop, when
+from truncax._numerics.control import fori_loop, if_needed
 from truncax._targets.field import Conditional
 
 
@@ -68,7 +68,7 @@ def phi(
     law: Conditional, shared: Overlap, u: Array, parameter: Array, point: Array, coupled: Array
 ) -> Array:
     """Where a chain with this parameter goes, given `common_point`. Its law is `law`'s."""
-    return when(
+    return if_needed(
         ~coupled.all(),
         lambda: jnp.where(coupled, point, residual_point(law, shared, u, parameter)),
         point,

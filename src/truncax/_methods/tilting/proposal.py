@@ -14,12 +14,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._methods.tilting.ordering import least_probable_first
+from truncax._methods.tilting.ordering import ordering_of
+from truncax._methods.tilting.ridge import Dense, log_factor, ridge_for, with_ridge
 from truncax._methods.tilting.saddle import find_saddle, summarise
-from truncax._methods.tilting.sequence import Sequence, in_order, times, unpack
+from truncax._methods.tilting.sequence import (
+    Sequence,
+    at_column,
+    in_order,
+    permuted,
+    times,
+    with_column,
+)
 from truncax._numerics.control import fori_loop
 from truncax._numerics.regimes import evaluate
-from truncax._targets.gaussian import GaussianField
 
 
 class Proposal(NamedTuple):
@@ -31,28 +38,36 @@ class Proposal(NamedTuple):
     offset: Array  # By°
     expected: Array  # ȳ(t)
     log_density: Array  # log f(ȳ; t)
-    acceptance: Array  # predicted; zero if there is no saddle point
+    ridge: Array  # ε, in the order and the units of z
+
+    @property
+    def ridge_in_y(self) -> Array:
+        sequence = self.sequence
+        return jnp.where(sequence.free, permuted(self.ridge, sequence.order) / sequence.scale**2, 0)
 
 
-def prepare(field: GaussianField) -> Proposal:
-    problem = unpack(field)
-    sequence = in_order(least_probable_first(*problem), *problem)
-    saddle = find_saddle(sequence)
+def proposal_for(problem: Dense) -> tuple[Proposal, Array]:
+    """With the predicted acceptance rate, which is zero if there is no saddle point."""
+    ridge, root = ridge_for(problem)
+    problem = with_ridge(problem, ridge)
+    order, place = ordering_of(root, *problem[1:])
+    sequence = in_order(order, *problem)
+    saddle = find_saddle(sequence, hurried=True)
     regression, d = sequence.regression, sequence.linear.shape[-1]
     offset = times(regression, saddle.point)
 
     def substitute(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         tilt, expected, log_density = state
         k = d - 1 - step
-        mean, _, at_mean = evaluate(
-            summarise, tilt[:, k], sequence.lower[:, k], sequence.upper[:, k]
-        )
-        mean = jnp.where(sequence.free[:, k], mean, 0)
-        tilt = tilt + regression[:, k] * mean[:, None]
-        return tilt, expected.at[:, k].set(mean), log_density.at[:, k].set(at_mean)
+        law = (at_column(vector, k) for vector in (tilt, sequence.lower, sequence.upper))
+        mean, _, at_mean = evaluate(summarise, *law)
+        mean = jnp.where(at_column(sequence.free, k), mean, 0)
+        tilt = tilt + at_column(regression, k) * mean[:, None]
+        return tilt, with_column(expected, k, mean), with_column(log_density, k, at_mean)
 
     known = sequence.linear + offset - times(regression.mT, offset)
     tilt, expected, log_density = fori_loop(d, substitute, (known, offset, offset))
-    acceptance = jnp.where(jnp.isfinite(tilt + log_density).all(-1), saddle.acceptance, 0)
-    place = jnp.argsort(sequence.order, -1).astype(jnp.int32)
-    return Proposal(sequence, place, tilt, offset, expected, log_density, acceptance)
+    proposal = Proposal(sequence, place, tilt, offset, expected, log_density, ridge)
+    loss = log_factor(proposal.ridge_in_y, expected, sequence.lower, sequence.upper).sum(-1)
+    sound = jnp.isfinite(tilt + log_density).all(-1)
+    return proposal, jnp.where(sound, saddle.acceptance * jnp.exp(-loss), 0)

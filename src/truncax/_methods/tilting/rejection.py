@@ -4,18 +4,20 @@ A draw is the first accepted of its own numbered proposals, whichever lanes trie
 draw gives its lane to the next in the queue, and when that is empty, to the draws still waiting.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from truncax._methods.tilting import sizes
 from truncax._methods.tilting.proposal import Proposal
 from truncax._methods.tilting.trials import Attempts, Segments, propose
 from truncax._numerics import special
 from truncax._numerics.control import while_loop
 from truncax._numerics.random import Keys
 from truncax._runtime import lanes as _lanes
-from truncax._runtime import tuning
 
 
 class Accepted(NamedTuple):
@@ -34,38 +36,42 @@ class _Queue(NamedTuple):
 
 def accept_reject(
     group: Proposal,
+    acceptance: Array,
     wanted: Array,
-    draw_of: Array,
+    draw_of: Callable[[Array, Array], Array],
     keys: Keys,
     accepted: Accepted,
-    max_proposals: Array,
+    max_proposals: int,
     tile: int,
 ) -> Accepted:
-    """Fill in rows `draw_of[wanted]`. Both are (draws, problems of the group)."""
+    """Fill in row `draw_of(i, j)` for each `wanted` draw i of each problem j of the group."""
     jobs, total = _lanes.positions(wanted.ravel())
     segments, d, dtype = Segments.of(group), accepted.z.shape[-1], accepted.z.dtype
-    lanes = tuning.proposals_at_once(tile, d, wanted.size)
-    lane = jnp.arange(lanes, dtype=jnp.int32)
-    attempts_a_draw = tuning.attempts_a_draw(jnp.where(wanted.any(0), group.acceptance, 1).min())
+    lanes = sizes.proposals_at_once(tile, d, wanted.size)
+    lane, size = jnp.arange(lanes, dtype=jnp.int32), jnp.int32(wanted.shape[1])
+    attempts_a_draw = sizes.attempts_a_draw(jnp.where(wanted.any(0), acceptance, 1).min())
     # Rounding alone cannot lift a log chance this far above zero.
     tolerance = jnp.finfo(dtype).eps ** 0.5 * d**0.5
 
     def step(state: tuple[_Queue, Accepted]) -> tuple[_Queue, Accepted]:
         queue, accepted = state
-        used = jnp.clip(queue.busy.astype(dtype) * attempts_a_draw, tile, lanes).astype(jnp.int32)
+        used = jnp.clip(queue.busy.astype(jnp.float32) * attempts_a_draw, tile, lanes).astype(
+            jnp.int32
+        )
         turn, slot = lax.div(lane, queue.busy), lax.rem(lane, queue.busy)
-        attempt = jnp.where(lane < used, queue.tried[slot] + turn, max_proposals)
-        job = jobs[queue.waiting[slot]]
-        draw, problem = draw_of.ravel()[job], job % wanted.shape[1]
-        attempts = Attempts(problem, Keys(keys.high[draw], keys.low[draw]), attempt)
+        attempt = jnp.where(lane < used, _at(queue.tried, slot) + turn, max_proposals)
+        job = _at(jobs, _at(queue.waiting, slot))
+        problem = lax.rem(job, size)
+        draw = draw_of(lax.div(job, size), problem)
+        attempts = Attempts(problem, jax.tree.map(lambda word: _at(word, draw), keys), attempt)
         log_floor = special.log(attempts.uniform_at(jnp.array([d]), dtype)[0])
         log_floor = jnp.where(attempt < max_proposals, log_floor, jnp.inf)
-        trials = propose(segments, d, attempts, log_floor, tile)
+        trials = propose(segments, attempts, log_floor, tile)
         broken = ~(trials.log_chance <= tolerance)
 
         decisive = jnp.where((trials.log_chance >= log_floor) | broken, attempt, max_proposals)
         first = jnp.full(lanes, max_proposals, jnp.int32).at[slot].min(decisive)
-        winner = (attempt == first[slot]) & (attempt < max_proposals)
+        winner = (attempt == _at(first, slot)) & (attempt < max_proposals)
         row = jnp.where(winner, draw, len(accepted.z))
         proposals = jnp.where(broken, -1, 1) * (attempt + 1)
 
@@ -90,8 +96,14 @@ def _refill(queue: _Queue, stays: Array, total: Array) -> _Queue:
     lane = jnp.arange(len(stays), dtype=jnp.int32)
     joining = jnp.minimum(len(stays) - staying, total - queue.next_place)
     return _Queue(
-        waiting=jnp.where(lane < staying, queue.waiting[index], queue.next_place + lane - staying),
-        tried=jnp.where(lane < staying, queue.tried[index], 0),
+        waiting=jnp.where(
+            lane < staying, _at(queue.waiting, index), queue.next_place + lane - staying
+        ),
+        tried=jnp.where(lane < staying, _at(queue.tried, index), 0),
         busy=staying + joining,
         next_place=queue.next_place + joining,
     )
+
+
+def _at(values: Array, index: Array) -> Array:
+    return values.at[index].get(mode="clip", wrap_negative_indices=False)

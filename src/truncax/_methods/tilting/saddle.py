@@ -12,14 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from truncax._methods.tilting.sequence import Sequence, times
-from truncax._numerics import normal
-from truncax._numerics.control import fori_loop, while_loop
+from truncax._numerics.control import while_loop
 from truncax._numerics.linalg import cholesky
 from truncax._numerics.regimes import Body, Ramp, evaluate
 
-_MAX_STEPS = 500
+# In a nearly singular problem the steps creep along the bounds. Small problems can afford that.
+_MAX_STEPS, _MAX_SMALL_STEPS, _SMALL = 500, 5000, 64
 # Bounds on the Newton decrement, twice the log acceptance rate that is still to be gained.
-_GOAL, _CONVERGED = 1e-5, 1e-2
+_GOAL, _ENOUGH, _CONVERGED = 1e-5, 4e-3, 1e-2
 
 
 class Saddle(NamedTuple):
@@ -37,12 +37,16 @@ class _Iterate(NamedTuple):
     acceptance: Array
 
 
-def find_saddle(sequence: Sequence) -> Saddle:
+def find_saddle(sequence: Sequence, hurried: bool = False) -> Saddle:
+    """If `hurried`, only as closely as the acceptance rate shows."""
     gram = gram_matrix(sequence)
+    most = _MAX_SMALL_STEPS if gram.shape[-1] <= _SMALL else _MAX_STEPS
 
     def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
         best, stride, steps = state
-        return (best.decrement > _GOAL) & (stride > 1e-12) & (steps < _MAX_STEPS)
+        # A low rate may be forecast far too low until the saddle point is close.
+        goal = jnp.where(hurried & (best.acceptance > 0.2), _ENOUGH, _GOAL)
+        return (best.decrement > goal) & (stride > 1e-12) & (steps < most)
 
     def step(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
         best, stride, steps = state
@@ -53,7 +57,7 @@ def find_saddle(sequence: Sequence) -> Saddle:
         return best, jnp.where(better, jnp.minimum(2 * stride, 1), stride / 4), steps + 1
 
     ones, zeros = jnp.ones_like(sequence.linear[:, 0]), jnp.zeros_like(sequence.linear)
-    start = _Iterate(_untilted(sequence), zeros, -jnp.inf * ones, zeros, jnp.inf * ones, 0 * ones)
+    start = _Iterate(zeros, zeros, -jnp.inf * ones, zeros, jnp.inf * ones, 0 * ones)
     best, _, _ = while_loop(
         lambda state: unfinished(state).any(), step, (start, ones, jnp.int32(0))
     )
@@ -81,20 +85,6 @@ def newton_direction(gram: Array, variance: Array, residual: Array) -> tuple[Arr
     factor, inverse = cholesky(hessian)
     solved = times(inverse.mT, times(inverse, deviation * residual))
     return residual + times(gram, deviation * solved), factor
-
-
-def _untilted(sequence: Sequence) -> Array:
-    """Each coordinate's mean given the expectations of those before it: a start near the saddle."""
-    regression, d = sequence.regression, sequence.linear.shape[-1]
-
-    def substitute(step: Array, centre: Array) -> Array:
-        return centre + regression[:, d - 1 - step] * centre[:, d - 1 - step, None]
-
-    def extend(k: Array, tilt: Array) -> Array:
-        mean = normal.moments(tilt[:, k], sequence.lower[:, k], sequence.upper[:, k])[0]
-        return tilt + regression[:, :, k] * jnp.where(sequence.free[:, k], mean, 0)[:, None]
-
-    return fori_loop(d, extend, fori_loop(d, substitute, sequence.linear))
 
 
 def _evaluate(sequence: Sequence, gram: Array, tilt: Array) -> tuple[_Iterate, Array]:

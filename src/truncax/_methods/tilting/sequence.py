@@ -9,10 +9,9 @@ Arrays are (problems, d).
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from truncax._numerics.linalg import cholesky
-from truncax._targets.gaussian import GaussianField
 
 
 class Sequence(NamedTuple):
@@ -25,21 +24,15 @@ class Sequence(NamedTuple):
     free: Array
 
 
-def unpack(field: GaussianField) -> tuple[Array, Array, Array, Array]:
-    """The dense precision, linear term and bounds of a tile, with problems first."""
-    couplings = jnp.moveaxis(field.coupling.dense(), -1, 0)
-    identity = jnp.eye(couplings.shape[-1], dtype=couplings.dtype)[None]
-    return identity - couplings, field.linear.T, field.lower.T, field.upper.T
-
-
 def in_order(order: Array, precision: Array, linear: Array, lower: Array, upper: Array) -> Sequence:
     # P = UᵀU with U lower triangular is a Cholesky factorisation in the reverse order.
     reverse = order[:, ::-1]
     matrix = jnp.minimum(jnp.arange(len(order)), len(precision) - 1)
-    flipped = precision[matrix[:, None, None], reverse[:, :, None], reverse[:, None, :]]
+    entries = precision.at[matrix[:, None, None], reverse[:, :, None], reverse[:, None, :]]
+    flipped = entries.get(mode="clip", wrap_negative_indices=False)
     root = cholesky(flipped).factor.mT[:, ::-1, ::-1]
     scale = jnp.diagonal(root, axis1=1, axis2=2)
-    linear, lower, upper = (jnp.take_along_axis(v, order, 1) for v in (linear, lower, upper))
+    linear, lower, upper = (permuted(vector, order) for vector in (linear, lower, upper))
     free = lower < upper
     return Sequence(
         order=order,
@@ -53,4 +46,19 @@ def in_order(order: Array, precision: Array, linear: Array, lower: Array, upper:
 
 
 def times(matrix: Array, vector: Array) -> Array:
+    if vector.shape[-1] <= 32:  # XLA then fuses the product, instead of calling a library for each.
+        return (matrix * vector[:, None]).sum(-1)
     return jnp.einsum("pij,pj->pi", matrix, vector)
+
+
+def permuted(vectors: Array, order: Array) -> Array:
+    return jnp.take_along_axis(vectors, order, 1, mode="clip")
+
+
+def at_column(rows: Array, k: Array) -> Array:
+    """`rows[:, k]`, for a loop's index."""
+    return lax.dynamic_index_in_dim(rows, k, 1, False, allow_negative_indices=False)
+
+
+def with_column(rows: Array, k: Array, column: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(rows, column, k, 1, allow_negative_indices=False)

@@ -13,12 +13,15 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from truncax._matrices.dense import DenseCoupling, product
+from truncax._methods.tilting import sizes
 from truncax._methods.tilting.proposal import Proposal
+from truncax._methods.tilting.ridge import log_factor
+from truncax._methods.tilting.sequence import permuted
 from truncax._numerics.control import at_step, fori_loop
 from truncax._numerics.random import PROPOSAL, Keys, address
 from truncax._numerics.regimes import evaluate_sparingly
+from truncax._runtime import hardware
 from truncax._runtime import lanes as _lanes
-from truncax._runtime import tuning
 
 
 class Segments(NamedTuple):
@@ -29,6 +32,7 @@ class Segments(NamedTuple):
     offset: Array
     expected: Array
     log_density: Array
+    ridge: Array
     lower: Array
     upper: Array
     free: Array
@@ -36,7 +40,7 @@ class Segments(NamedTuple):
     @classmethod
     def of(cls, group: Proposal) -> "Segments":
         sequence, (problems, d) = group.sequence, group.tilt.shape
-        count = tuning.segments(d)
+        count = sizes.segments(d)
         length = math.ceil(d / count)
 
         def cut(leaf: Array) -> Array:
@@ -44,7 +48,7 @@ class Segments(NamedTuple):
             padded = jnp.pad(leaf, [(0, 0)] + [(0, count * length - d)] * axes)
             return padded.reshape(problems, *(count, length) * axes).swapaxes(0, 1)
 
-        anchor = group.tilt, group.offset, group.expected, group.log_density
+        anchor = group.tilt, group.offset, group.expected, group.log_density, group.ridge_in_y
         box = sequence.lower, sequence.upper, sequence.free
         return cls(*map(cut, (sequence.regression, *anchor, *box)))
 
@@ -69,10 +73,10 @@ class Trials(NamedTuple):
         y = self.y[:, lanes].swapaxes(0, 1)
         place, scale = _lanes.rows((group.place, group.sequence.scale), problem[lanes])
         y = y.reshape(len(y), -1)[:, : scale.shape[-1]] / scale
-        return y[:, place[0]] if len(place) == 1 else jnp.take_along_axis(y, place, 1, mode="clip")
+        return y[:, place[0]] if len(place) == 1 else permuted(y, place)
 
 
-def propose(segments: Segments, d: int, attempts: Attempts, log_floor: Array, tile: int) -> Trials:
+def propose(segments: Segments, attempts: Attempts, log_floor: Array, tile: int) -> Trials:
     """Each lane's proposal, which is left unfinished if its log chance falls below `log_floor`."""
     count, _, length = segments.tilt.shape
 
@@ -87,8 +91,11 @@ def propose(segments: Segments, d: int, attempts: Attempts, log_floor: Array, ti
                 return shift + product(own.regression[:, earlier], trials.y[earlier, lanes].T)
 
             shift = jnp.broadcast_to(-own.offset, (length, len(tried.problem)))
-            shift = fori_loop(index, add_segment, shift) if count > 1 else shift
-            y, loss = _extend(own, index, d, shift, tried)
+            if count > 1:  # Later segments are still zero, and a loop of known length is cheaper.
+                shift = fori_loop(
+                    index if hardware.current().is_host else count, add_segment, shift
+                )
+            y, loss = _extend(own, index, shift, tried)
             log_chance = trials.log_chance.at[lanes].set(trials.log_chance[lanes] + loss)
             return Trials(trials.y.at[index, lanes].set(y.T), log_chance)
 
@@ -98,9 +105,7 @@ def propose(segments: Segments, d: int, attempts: Attempts, log_floor: Array, ti
     return fori_loop(count, run_segment, Trials(y, jnp.zeros_like(log_floor)))
 
 
-def _extend(
-    tile: Segments, index: Array, d: int, shifts: Array, attempts: Attempts
-) -> tuple[Array, Array]:
+def _extend(tile: Segments, index: Array, shifts: Array, attempts: Attempts) -> tuple[Array, Array]:
     """Segment `index` of y, given the `shifts` that earlier ones cause, and its log chance."""
     length, dtype = len(shifts), shifts.dtype
     regression = DenseCoupling(tile.regression[:, index])
@@ -111,17 +116,19 @@ def _extend(
         u = attempts.uniform_at(index * length + row.ids, dtype)
         tilt, shift = row.read(tile.tilt), row.read(shifts) + row.dot(y)
         expected, free = row.read(tile.expected), row.read(tile.free)
+        lower, upper = row.read(tile.lower), row.read(tile.upper)
         value, log_density = evaluate_sparingly(
             lambda law: (law.quantile(u), law.shifted_log_density(expected, tilt, shift)),
             tilt + shift,
-            row.read(tile.lower),
-            row.read(tile.upper),
+            lower,
+            upper,
         )
         factor = jnp.where(free, row.read(tile.log_density) - log_density, -(shift**2) / 2)
         # Only an excess over zero that rounding cannot explain is left for the caller to find.
         rounding = 16 * jnp.finfo(dtype).eps * jnp.abs(shift * expected)
         factor = jnp.where(factor < rounding, jnp.minimum(factor, 0), factor)
-        return row.write(y, jnp.where(free, value, 0)), log_chance + factor[0]
+        ridge = log_factor(row.read(tile.ridge), value, lower, upper)
+        return row.write(y, jnp.where(free, value, 0)), log_chance + (factor - ridge)[0]
 
     y = jnp.zeros_like(shifts)
-    return fori_loop(jnp.minimum(length, d - index * length), next_coordinate, (y, y[0]))
+    return fori_loop(length, next_coordinate, (y, y[0]))

@@ -1,6 +1,5 @@
 """A call spread over a mesh. A draw needs only its key and its problem, so no device waits."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,17 +7,13 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.experimental import multihost_utils
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
 from truncax._numerics.random import Keys
-from truncax._targets.standard import Arguments
 
 Tree = TypeVar("Tree")
 AnyMesh = Mesh | AbstractMesh
 Split = tuple[tuple[str, ...], ...]  # for each axis of an array, the mesh axes that it lies along
-
-_ARRAYS = ("mean", "matrix", "lower", "upper")
 
 
 def check_mesh(mesh: Mesh | None) -> None:
@@ -41,9 +36,9 @@ def check_mesh(mesh: Mesh | None) -> None:
         )
 
 
-def sharded_over(arguments: Arguments) -> AbstractMesh | None:
+def sharded_over(problems: Any) -> AbstractMesh | None:
     """The mesh over whose explicit axes a part of the target is sharded, if there is one."""
-    shardings = (jax.typeof(getattr(arguments, name)).sharding for name in _ARRAYS)
+    shardings = (jax.typeof(leaf).sharding for leaf in jax.tree.leaves(problems))
     return next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
 
 
@@ -60,22 +55,25 @@ def moved_to(mesh: Mesh, tree: Tree) -> Tree:
 
 
 def spread(
-    sample: Callable[[Keys, Arguments], Tree],
+    sample: Callable[[Keys, Any, Any], Tree],
     keys: Keys,
-    arguments: Arguments,
+    problems: Any,
+    shared: Any,
+    rank: int,
     given: Mesh | None,
 ) -> Tree:
-    """`sample(keys, arguments)`, of which each device makes a block. To be called under `jit`.
+    """`sample(keys, problems, shared)`, of which each device makes a block. To be called in `jit`.
 
-    With no `given` mesh, the blocks are those into which the target is already sharded.
+    The leaves of `problems` begin with `rank` batch axes, which are the last axes of the keys. With
+    no `given` mesh, the blocks are those into which the problems are already sharded.
     """
-    mesh = sharded_over(arguments) if given is None else given
+    mesh = sharded_over(problems) if given is None else given
     assert mesh is not None
     shape = keys.high.shape
     if 0 in shape:  # XLA cannot transpose an empty `shard_map`, and the gradient is zero anyway.
-        arguments = lax.stop_gradient(arguments)
-    draw_rank = len(shape) - (arguments.mean.ndim - 1)
-    split = _choose_split(shape, arguments, () if given is None else given.axis_names)
+        problems = lax.stop_gradient(problems)
+    leaves, tree = jax.tree.flatten(problems)
+    split = _choose_split(shape, leaves, rank, () if given is None else given.axis_names)
     padding = [-size % _devices(mesh, names) for size, names in zip(shape, split, strict=True)]
 
     def divide(leaf: Array, first_axis: int) -> tuple[Array, PartitionSpec]:
@@ -92,17 +90,23 @@ def spread(
         even = tuple(() if extra else names for extra, names in zip(padding, split, strict=True))
         return _typed(leaf, mesh, even)[tuple(map(slice, shape))]
 
-    def on_one_device(keys: Keys, layout: Any, *arrays: Array) -> Tree:
-        own: dict[str, Any] = dict(zip(_ARRAYS, arrays, strict=True))
-        return sample(keys, dataclasses.replace(arguments, layout=layout, **own))
-
     keys = Keys(*(divide(word, 0)[0] for word in keys))
-    arrays, specs = zip(*(divide(getattr(arguments, n), draw_rank) for n in _ARRAYS), strict=True)
+    divided = [divide(leaf, len(shape) - rank) for leaf in leaves]
+    problems, specs = (jax.tree.unflatten(tree, [pair[i] for pair in divided]) for i in range(2))
     blocks = PartitionSpec(*split)
     sample_blocks = jax.shard_map(
-        on_one_device, mesh=mesh, in_specs=(blocks, PartitionSpec(), *specs), out_specs=blocks
+        sample, mesh=mesh, in_specs=(blocks, specs, PartitionSpec()), out_specs=blocks
     )
-    return jax.tree.map(trim, sample_blocks(keys, arguments.layout, *arrays))
+    return jax.tree.map(trim, sample_blocks(keys, problems, shared))
+
+
+def check_not_sharded(tree: Any) -> None:
+    """`spread` has dealt with any sharding that it could see. A `vmap` hides its own axis."""
+    if sharded_over(tree) is not None:
+        raise ValueError(
+            "sample cannot be vmapped over an axis that is sharded along an explicit mesh axis."
+            " Make that axis a batch axis of the target, or put the vmap inside jax.shard_map."
+        )
 
 
 def head(leaf: Array, size: int) -> Array:
@@ -117,18 +121,22 @@ def gathered(tree: Tree) -> Tree:
     """`tree` with the parts that other processes hold. Every process must make this call."""
 
     def gather(leaf: Any) -> Any:
-        local = getattr(leaf, "is_fully_addressable", True)
-        return leaf if local else multihost_utils.process_allgather(leaf, tiled=True)
+        if getattr(leaf, "is_fully_addressable", True):
+            return leaf
+        from jax.experimental import multihost_utils  # Nothing stable gathers across processes.
+
+        return multihost_utils.process_allgather(leaf, tiled=True)
 
     return jax.tree.map(gather, tree)
 
 
-def _choose_split(shape: tuple[int, ...], arguments: Arguments, to_use: tuple[str, ...]) -> Split:
+def _choose_split(
+    shape: tuple[int, ...], leaves: list[Array], rank: int, to_use: tuple[str, ...]
+) -> Split:
     """Batch axes stay as their types shard them. The longest other axis takes what is left."""
     split: list[tuple[str, ...]] = [()] * len(shape)
-    rank = arguments.mean.ndim - 1
-    for name in _ARRAYS:
-        spec = jax.typeof(getattr(arguments, name)).sharding.spec
+    for leaf in leaves:
+        spec = jax.typeof(leaf).sharding.spec
         for axis, entry in enumerate(spec[:rank], -rank):
             names = (entry,) if isinstance(entry, str) else tuple(entry or ())
             if not split[axis] and set(names).isdisjoint(sum(split, ())):

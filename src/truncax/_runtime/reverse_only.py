@@ -4,14 +4,21 @@
 a gradient for each lane of a matrix that all lanes share.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from truncax._runtime import primitives
+
+_NO_SECOND_DERIVATIVE = (
+    "Second derivatives are not supported through truncax's draws: their gradient cannot be"
+    " differentiated again. Use a first-order method or, to hold the draws fixed, pass"
+    " jax.lax.stop_gradient(target)."
+)
 
 
 def tangent_of(
@@ -25,17 +32,21 @@ def tangent_of(
     """
     known, tree = jax.tree.flatten((output, saved, fixed))
     first_fixed = len(known) - len(jax.tree.leaves(fixed))
-    return _tangent.bind(*known, *tangents, tree=tree, first_fixed=first_fixed, transpose=transpose)
+    return _tangent().bind(
+        *known, *tangents, tree=tree, first_fixed=first_fixed, transpose=transpose
+    )
 
 
 def _tangent_transposed(
     cotangent: Array, *operands: Any, tree: Any, first_fixed: int, transpose: Callable[..., Any]
 ) -> Sequence[Array | None]:
     known, tangents = operands[: tree.num_leaves], operands[tree.num_leaves :]
-    cotangent, known = _not_differentiable((ad.instantiate_zeros(cotangent), known))
-    shapes = [(t.aval if ad.is_undefined_primal(t) else t).shape for t in tangents]
-    results = zip(tangents, transpose(cotangent, *tree.unflatten(known), shapes), strict=True)
-    return [None] * len(known) + [r if ad.is_undefined_primal(t) else None for t, r in results]
+    # The transpose may loop until its cotangent fades. JAX would differentiate that wrongly.
+    cotangent, known = refusing_derivatives(_NO_SECOND_DERIVATIVE)((cotangent, known))
+    wanted = [isinstance(tangent, jax.ShapeDtypeStruct) for tangent in tangents]
+    shapes = [tangent.shape for tangent in tangents]
+    results = zip(wanted, transpose(cotangent, *tree.unflatten(known), shapes), strict=True)
+    return [None] * len(known) + [result if needed else None for needed, result in results]
 
 
 def _tangent_batched(
@@ -49,7 +60,7 @@ def _tangent_batched(
     size = next(len(leaf) for leaf, axis in zip(leading, axes, strict=True) if axis is not None)
     leading[0] = jnp.broadcast_to(leading[0], (size, *leading[0].shape[1:]))
     leading[fixed] = operands[fixed]
-    return _tangent.bind(*leading, **params), 0
+    return _tangent().bind(*leading, **params), 0
 
 
 def _refuse_forward_mode(*_: Any, **__: Any) -> NoReturn:
@@ -61,25 +72,26 @@ def _refuse_forward_mode(*_: Any, **__: Any) -> NoReturn:
 
 
 def _refuse_second_derivative(*_: Any, **__: Any) -> NoReturn:
-    raise TypeError(
-        "Second derivatives are not supported through truncax's draws: their gradient cannot be"
-        " differentiated again. Use a first-order method or, to hold the draws"
-        " fixed, pass jax.lax.stop_gradient(target)."
+    raise TypeError(_NO_SECOND_DERIVATIVE)
+
+
+@functools.cache
+def _tangent() -> Any:
+    return primitives.linear(
+        "truncax_tangent",
+        forward=_refuse_forward_mode,
+        derivative=_refuse_second_derivative,
+        transposed=_tangent_transposed,
+        batched=_tangent_batched,
     )
 
 
-@jax.custom_jvp
-def _not_differentiable(tree: Any) -> Any:
-    """The transpose may loop until its cotangent fades. JAX would differentiate that wrongly."""
-    return tree
+def refusing_derivatives(message: str) -> Callable[[Any], Any]:
+    """The identity on pytrees, which raises a TypeError if it is differentiated."""
 
+    def refuse(*_: Any) -> NoReturn:
+        raise TypeError(message)
 
-_not_differentiable.defjvp(_refuse_second_derivative)
-
-_tangent = Primitive("truncax_tangent")
-_tangent.def_abstract_eval(lambda output, *_, **__: output)
-_tangent.def_impl(_refuse_forward_mode)
-mlir.register_lowering(_tangent, _refuse_forward_mode)
-ad.primitive_jvps[_tangent] = _refuse_second_derivative
-ad.primitive_transposes[_tangent] = _tangent_transposed
-batching.primitive_batchers[_tangent] = _tangent_batched
+    identity = jax.custom_jvp(lambda tree: tree)
+    identity.defjvp(refuse)
+    return identity

@@ -1,0 +1,127 @@
+"""A sparse A on a tile. A sweep visits a block of sites of one colour at a time."""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from truncax._matrices import spectrum
+from truncax._matrices.pattern import Layout
+from truncax._matrices.protocol import Contraction
+from truncax._numerics.control import at_step, fori_loop
+
+# A matrix with a smaller eigenvalue would need tens of millions of contracting steps.
+_SMALLEST_EIGENVALUE = 1e-6
+
+
+class Block(NamedTuple):
+    """Sites of one colour and their rows of A. Padding reads as a site pinned at zero."""
+
+    number: Array
+    coupling: "SparseCoupling"
+
+    @property
+    def ids(self) -> Array:
+        return at_step(self.coupling.layout.block_sites, self.number)
+
+    def read(self, z: Array) -> Array:
+        return _read(z, self.ids)
+
+    def write(self, z: Array, values: Array) -> Array:
+        return z.at[self.ids].set(values, mode="drop", wrap_negative_indices=False)
+
+    def dot(self, z: Array) -> Array:
+        return self._dot(z, absolute=False)
+
+    def absolute_dot(self, z: Array) -> Array:
+        return self._dot(z, absolute=True)
+
+    def _dot(self, z: Array, absolute: bool) -> Array:
+        values, block_values, layout = self.coupling
+
+        def terms(weights: Array, columns: Array) -> Array:
+            return (jnp.abs(weights) if absolute else weights) * _gather(z, columns)
+
+        def add_chunk(chunk: Array, total: Array) -> Array:
+            entries = layout.chunk_entries[chunk]
+            overflow = terms(_gather(values, entries), layout.columns[entries])
+            return total.at[layout.chunk_slots[chunk]].add(overflow)
+
+        listed = terms(*at_step((block_values, layout.block_columns), self.number))
+        # XLA fuses a few additions with the gathers, which pays only if lanes share each gather.
+        fused = len(listed) <= 8 and listed.shape[-1] > 1
+        total = functools.reduce(jnp.add, listed) if fused else listed.sum(0)
+        if not len(layout.chunk_entries):
+            return total
+        if layout.first_chunk is None:
+            return add_chunk(self.number, total)
+        first, last = layout.first_chunk[self.number], layout.first_chunk[self.number + 1]
+        return fori_loop(last - first, lambda k, total: add_chunk(first + k, total), total)
+
+
+class SparseCoupling(NamedTuple):
+    values: Array  # (entries, lanes), with one lane if all share it; zero on the diagonal
+    block_values: Array  # the same at `layout.block_entries`, so that no sweep gathers them again
+    layout: Layout
+
+    @classmethod
+    def of(cls, values: Array, layout: Layout) -> "SparseCoupling":
+        return cls(values, _gather(values, layout.block_entries), layout)
+
+    @property
+    def blocks(self) -> int:
+        return len(self.layout.block_sites)
+
+    def block(self, index: Array) -> Block:
+        return Block(index, self)
+
+    def by_block(self, z: Array) -> Array:
+        return _read(z, self.layout.block_sites)
+
+    def dot(self, z: Array) -> Array:
+        return self._sum_into(self.layout.rows, self.values * _gather(z, self.layout.columns))
+
+    def absolute_row_sums(self) -> Array:
+        return self._sum_into(self.layout.rows, jnp.abs(self.values))
+
+    def absolute(self) -> "SparseCoupling":
+        return SparseCoupling(jnp.abs(self.values), jnp.abs(self.block_values), self.layout)
+
+    def contraction(self) -> Contraction:
+        """This η makes G diagonally dominant, so N(0, G) is one normal an edge and one a site."""
+        layout, row_sums = self.layout, self.absolute_row_sums()
+        step = 0.98 / (1 + row_sums.max(0))
+        on_diagonal = 1 - step[None] * (1 + row_sums)
+        variances = (step[None] * jnp.abs(self.values)).at[layout.diagonal].set(on_diagonal)
+        searched, _ = spectrum.chebyshev(self, row_sums, jnp.isfinite(step), _SMALLEST_EIGENVALUE)
+        discs = 1 - row_sums.max(0) - 16 * jnp.finfo(step.dtype).eps
+        return Contraction(step, jnp.maximum(searched, discs), jnp.sqrt(variances[layout.upper]))
+
+    def noise_sources(self) -> int:
+        return len(self.layout.upper)
+
+    def correlate(self, factor: Array, normals: Array) -> Array:
+        """Each edge adds its normal to one end, and to the other with the sign of its entry."""
+        upper = self.layout.upper
+        noise = factor * normals
+        far_end = self._sum_into(self.layout.columns[upper], jnp.sign(self.values[upper]) * noise)
+        return self._sum_into(self.layout.rows[upper], noise) + far_end
+
+    def sweep_outer(self, weights: Array, before: Array, after: Array) -> Array:
+        rows, columns, colours = self.layout.rows, self.layout.columns, self.layout.colours
+        visited = (colours[columns] < colours[rows])[:, None]
+        outer = weights[rows] * jnp.where(visited, after[columns], before[columns])
+        return outer.sum(1, keepdims=True) if self.values.shape[-1] == 1 else outer
+
+    def _sum_into(self, sites: Array, terms: Array) -> Array:
+        total = jnp.zeros((len(self.layout.diagonal), *terms.shape[1:]), terms.dtype)
+        return total.at[sites].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _read(z: Array, sites: Array) -> Array:
+    return z.at[sites].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+
+
+def _gather(z: Array, index: Array) -> Array:
+    return z.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

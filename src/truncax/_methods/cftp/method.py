@@ -1,0 +1,175 @@
+"""Coupling from the past as two methods, which differ only in their bounds."""
+
+import functools
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from truncax._matrices.protocol import Work
+from truncax._methods.cftp import backward, pilot, sizes, window
+from truncax._methods.cftp.ball import Ball
+from truncax._methods.protocol import Demand, Draws, Plan
+from truncax._numerics.random import WINDOW, Keys, address
+from truncax._runtime import hardware, lanes
+from truncax._runtime.status import Status
+from truncax._targets.batch import Problems
+from truncax._targets.field import Box, Field
+from truncax._targets.gaussian import GaussianField
+
+# After so many windows the forecast was wrong, and another method may take the draw over.
+_LEVELS_BEFORE_HAND_OVER = 5
+
+
+@dataclass(frozen=True)
+class _Windows(ABC):
+    max_sweeps: int
+    first_window: int | None = None
+
+    bounds: ClassVar[str]
+    unit: ClassVar[str]
+    stream: ClassVar[int]  # keeps the windows of one kind independent of the others
+
+    @abstractmethod
+    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, Any]:
+        """The length of each problem's first window, and whatever `_shrink` needs of its matrix."""
+
+    @abstractmethod
+    def _shrink(
+        self, field: GaussianField, own: Any, keys: Keys, steps: Array, box: Box
+    ) -> Box: ...
+
+    @abstractmethod
+    def _step_work(self, problems: Problems) -> Work: ...
+
+    @abstractmethod
+    def _least_sweeps(self, problems: Problems) -> int: ...
+
+    @property
+    def name(self) -> str:
+        return f"coupling from the past with {self.bounds} bounds"
+
+    def obstacle(self, problems: Problems) -> str | None:
+        return None
+
+    def suffices(self, problems: Problems, demand: Demand) -> bool:
+        return False
+
+    def least_cost(self, problems: Problems, demand: Demand) -> float:
+        if self.first_window is not None:  # They were asked for, so they come first.
+            return 0
+        return self._least_sweeps(problems) * _time(_sweep_work(problems), demand)
+
+    def set_up(self, problems: Problems, wanted: Array, demand: Demand, rival: Array) -> Plan:
+        sweep = _time(_sweep_work(problems), demand)
+        length, shared = self._predict(problems, wanted, rival * demand.draws / sweep)
+        if self.first_window is not None:
+            length = jnp.full(problems.size, self.first_window, jnp.float32)
+            return Plan(jnp.zeros_like(rival), length, shared=shared)
+        length = length.astype(jnp.float32)
+        cost = 3 * sweep + (length - 1) * _time(self._step_work(problems), demand)
+        return Plan(jnp.where(length <= self.max_sweeps, cost, jnp.inf), length, shared=shared)
+
+    def draw(
+        self,
+        problems: Problems,
+        plan: Plan,
+        keys: Keys,
+        wanted: Array,
+        to_the_end: Array,
+        draws: Draws,
+    ) -> Draws:
+        def windows(index: Array, level: Array, steps: Array) -> tuple[Field, window.Shrink, Keys]:
+            problem = index % problems.size
+            field, own = (
+                problems.field(problem),
+                lanes.take(plan.shared, problems.matrices(problem)),
+            )
+            own_keys = lanes.rows(keys, index).fold_in(address(WINDOW, self.stream), level)
+            return field, functools.partial(self._shrink, field, own, own_keys, steps), own_keys
+
+        first = jnp.where(wanted, plan.figure, 0).astype(jnp.int32)
+        levels = jnp.where(to_the_end, np.int32(31), np.int32(_LEVELS_BEFORE_HAND_OVER))
+        each = len(keys.high) // problems.size
+        past = backward.Past(
+            windows, jnp.tile(first, each), jnp.tile(levels, each), self.max_sweeps
+        )
+        progress = backward.Progress(*draws[:4])
+        bulk, stragglers = sizes.tiles(problems, len(keys.high))
+        if bulk != stragglers:
+            progress = backward.go_back(past, progress, bulk, sizes.fewest_for(bulk, stragglers))
+        return Draws(*backward.finish(past, progress, stragglers), draws.proposals)
+
+    def failure(self, plan: Plan, draws: Draws) -> Array:
+        codes = np.int32(Status.STALLED), np.int32(Status.NOT_COALESCED)
+        return jnp.where(draws.sweeps == 0, *codes)
+
+    def describe(self, figure: float) -> str:
+        if figure > self.max_sweeps:
+            return f"would not coalesce within {self.max_sweeps:,} {self.unit}"
+        return f"about {figure:,.0f} {self.unit} a draw"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class IntervalWindows(_Windows):
+    bounds, unit, stream = "interval", "sweeps", 0
+
+    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, None]:
+        if self.first_window is not None:
+            return allowance, None
+
+        def run_pilot(index: Array) -> Array:
+            field, rate = problems.field(index), sizes.failure_rate(problems)
+            patience = sizes.patience(problems, lanes.rows(allowance, index))
+            patience = patience.astype(field.lower.dtype)
+            return pilot.sweeps_needed(field, len(index), rate, patience, self.max_sweeps)
+
+        return lanes.map_selected(wanted, problems.tile_size, run_pilot), None
+
+    def _shrink(self, field: GaussianField, own: None, keys: Keys, steps: Array, box: Box) -> Box:
+        return window.by_intervals(field, keys, steps, box)
+
+    def _step_work(self, problems: Problems) -> Work:
+        return _sweep_work(problems)
+
+    def _least_sweeps(self, problems: Problems) -> int:
+        return 4
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class BallWindows(_Windows):
+    bounds, unit, stream = "ball", "steps", 1
+
+    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, Ball]:
+        def of_matrices(matrices: Array) -> Ball:
+            ball = Ball.of(problems.coupling(matrices))
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), ball)
+
+        matrices = problems.matrices(jnp.arange(problems.size, dtype=jnp.int32))
+        needed = jnp.zeros(len(problems.couplings), bool).at[matrices].max(wanted, mode="clip")
+        balls = lanes.map_selected(needed, problems.tile_size, of_matrices)
+        box, rate = (problems.lower.T, problems.upper.T), sizes.failure_rate(problems)
+        return 1 + lanes.take(balls, matrices).steps_needed(*box, rate), balls
+
+    def _shrink(self, field: GaussianField, own: Ball, keys: Keys, steps: Array, box: Box) -> Box:
+        return own.shrink(field, keys, steps, box)
+
+    def _step_work(self, problems: Problems) -> Work:
+        return problems.structure.step_work(problems.dimension)
+
+    def _least_sweeps(self, problems: Problems) -> int:
+        return problems.structure.contraction_sweeps()
+
+
+def _sweep_work(problems: Problems) -> Work:
+    return problems.structure.sweep_work(problems.dimension)
+
+
+def _time(work: Work, demand: Demand) -> Any:
+    return hardware.current().nanoseconds(*work, demand.lanes)

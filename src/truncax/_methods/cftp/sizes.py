@@ -1,0 +1,48 @@
+"""Tiles and lengths for coupling from the past. They change its speed, and never its law."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from truncax._runtime import hardware, lanes
+from truncax._targets.batch import Problems
+
+
+def tiles(problems: Problems, count: int) -> tuple[int, int]:
+    """Lanes in a tile: for the bulk of the windows, and for the stragglers and their replays.
+
+    Stragglers would be mostly padding in a full tile. If the two are equal, one loop does both,
+    which halves the code to compile.
+    """
+    machine, tile = hardware.current(), lanes.balanced(problems.tile_size, count)
+    if count * problems.dimension <= 2**8:
+        return tile, tile
+    if not machine.is_host:
+        return tile, math.ceil(tile / 16)
+    if problems.structure.sites_at_once < machine.vector * 8:
+        return tile, min(tile, max(1, tile // (8 * machine.vector)) * machine.vector)
+    # One lane fills the vector units here. It costs somewhat more than a tile, but pads nothing.
+    if count >= 16 * tile:
+        return tile, tile
+    return (1 if 3 * tile * math.ceil(count / tile) > 4 * count else tile), 1
+
+
+def fewest_for(bulk: int, stragglers: int) -> int:
+    """The fewest lanes that are worth a full tile."""
+    return 1 + bulk // (2 if stragglers == 1 else 4)
+
+
+def failure_rate(problems: Problems) -> float:
+    """The chance that a first window should leave of going further back.
+
+    A sparse call often fills only a tile or two, so that one straggler would triple its time.
+    """
+    return 0.002 if problems.structure.kind == "sparse" else 0.02
+
+
+def patience(problems: Problems, allowance: Array) -> Array:
+    """The sweeps after which a pilot extrapolates, if a rival needs `allowance` for all draws."""
+    # A site at a time, a lone pilot costs as much as a whole tile of draws.
+    longest = min(1024, 32 * problems.structure.sites_at_once)
+    return jnp.where(jnp.isinf(allowance), 1024, jnp.clip(allowance / 4, 6, longest))

@@ -1,0 +1,106 @@
+"""Minimax tilting as a method."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from truncax._methods.protocol import Demand, Draws, Plan
+from truncax._methods.tilting import sizes
+from truncax._methods.tilting.proposal import Proposal, proposal_for
+from truncax._methods.tilting.rejection import Accepted, accept_reject
+from truncax._methods.tilting.ridge import with_ridge
+from truncax._methods.tilting.sequence import in_order
+from truncax._numerics.random import Keys
+from truncax._runtime import hardware, lanes
+from truncax._runtime.status import Status
+from truncax._targets.batch import Problems
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class TiltedRejection:
+    max_proposals: int
+    least_acceptance: float  # below which it does not try
+    largest_sparse: int  # dimension at which it makes a sparse matrix dense
+
+    @property
+    def name(self) -> str:
+        return "minimax tilting"
+
+    def obstacle(self, problems: Problems) -> str | None:
+        if problems.structure.kind == "sparse" and problems.dimension > self.largest_sparse:
+            return f"it makes a sparse matrix dense only up to dimension {self.largest_sparse:,}"
+        return None
+
+    def suffices(self, problems: Problems, demand: Demand) -> bool:
+        """Acceptance cannot fall far in so few dimensions, though many set-ups can add up."""
+        d = problems.dimension
+        return d <= 12 or (d <= 32 and (demand.draws >= 16 or demand.problems <= 256))
+
+    def least_cost(self, problems: Problems, demand: Demand) -> float:
+        d, machine = problems.dimension, hardware.current()
+        set_up = machine.nanoseconds(500 * d + 60 * d**2 + 0.6 * d**3, 40 * d, demand.problems)
+        return _proposal_time(d, demand.lanes) + set_up / demand.draws
+
+    def set_up(self, problems: Problems, wanted: Array, demand: Demand, rival: Array) -> Plan:
+        d = problems.dimension
+
+        def of_tile(index: Array) -> tuple[Proposal, Array]:
+            proposal, acceptance = proposal_for(problems.dense(index))
+            if not sizes.keeps_matrices(d, problems.size):
+                proposal = proposal._replace(sequence=proposal.sequence._replace(regression=None))  # type: ignore[arg-type]
+            return proposal, acceptance
+
+        proposals, acceptance = lanes.map_selected(wanted, sizes.set_up_tile(d), of_tile)
+        # In float32, the rate of a hopeless problem would round to that of one with no saddle.
+        rate = jnp.where(acceptance > 0, jnp.maximum(acceptance, 1e-30), 0).astype(jnp.float32)
+        cost = _proposal_time(d, demand.lanes / rate) / rate
+        return Plan(jnp.where(rate >= self.least_acceptance, cost, jnp.inf), rate, proposals)
+
+    def draw(
+        self,
+        problems: Problems,
+        plan: Plan,
+        keys: Keys,
+        wanted: Array,
+        to_the_end: Array,
+        draws: Draws,
+    ) -> Draws:
+        missing = ~draws.found.reshape(-1, problems.size) & wanted[None]
+        size = min(problems.size, sizes.group(problems.dimension, problems.size, len(missing)))
+        tile = sizes.proposal_tile(problems.dimension, size, len(missing))
+
+        def draw_group(chosen: lanes.Index, accepted: Accepted) -> Accepted:
+            index = jnp.arange(problems.size, dtype=jnp.int32)[chosen]
+            group, rate = lanes.rows((plan.rows, plan.figure), chosen)
+            if group.sequence.regression is None:
+                problem = with_ridge(problems.dense(index), group.ridge)
+                group = group._replace(sequence=in_order(group.sequence.order, *problem))
+            repeated = jnp.concatenate([jnp.zeros(1, bool), index[1:] == index[:-1]])
+            jobs = missing[:, chosen] & ~repeated[None]
+
+            def draw_of(draw: Array, problem: Array) -> Array:
+                return draw * problems.size + lanes.rows(index, problem)
+
+            return accept_reject(
+                group, rate, jobs, draw_of, keys, accepted, self.max_proposals, tile
+            )
+
+        start = Accepted(draws.z, draws.proposals)
+        z, proposals = lanes.for_at_least(missing.any(0), size, draw_group, start)
+        return draws._replace(z=z, found=draws.found | (proposals != 0), proposals=proposals)
+
+    def failure(self, plan: Plan, draws: Draws) -> Array:
+        codes = np.int32(Status.SADDLE_NOT_FOUND), np.int32(Status.NOT_ACCEPTED)
+        return jnp.where(plan.figure[None] == 0, *codes)
+
+    def describe(self, figure: float) -> str:
+        return f"acceptance rate about {figure:.2g}" if figure else "has no saddle point"
+
+
+def _proposal_time(d: int, proposals: Any) -> Any:
+    return hardware.current().nanoseconds(30 * d + 0.18 * d**2, 4 * d + 20, proposals)
