@@ -16,6 +16,7 @@ from jax import Array
 from truncax._methods.protocol import Demand, Method, Plan
 from truncax._numerics.control import zeros_as
 from truncax._runtime.compile import fetched, is_traced, program, when_any
+from truncax._runtime.status import Status
 from truncax._targets.batch import Problems
 
 Forecast = tuple[Plan | None, ...]  # for each method; None until it is set up for some problem
@@ -36,6 +37,8 @@ class Strategy:
     thorough: bool = field(default=False, metadata={"static": True})
     # Whether the forecast that comes with the call is all the set-up that there will be.
     settled: bool = field(default=False, metadata={"static": True})
+    # What an automatic choice reports if none of the methods finds a draw.
+    failure: Status = field(default=Status.TOO_HARD, metadata={"static": True})
 
 
 def least_costs(strategy: Strategy, problems: Problems, demand: Demand) -> list[float]:

@@ -135,7 +135,7 @@ def _draw(
 def outcome(problems: Problems, strategy: Strategy, forecast: Forecast, draws: Draws) -> Outcome:
     grid = jax.tree.map(lambda leaf: leaf.reshape(-1, problems.size, *leaf.shape[1:]), draws)
     if strategy.automatic or forecast[0] is None:
-        failure: Status | Array = Status.TOO_HARD
+        failure: Status | Array = strategy.failure
     else:
         failure = strategy.methods[0].failure(forecast[0], grid)
     # One weight above the bound discredits every draw from that proposal.

@@ -18,7 +18,7 @@ _PARITY = 0x1BD11BDA
 # Each use of a key has its own range of first words, so that no two share a random number. A use
 # adds its step to the start of its range, and no budget allows more than 2³⁰ steps.
 _RANGES = np.arange(4, dtype=np.uint32) << 30
-WINDOW, PROPOSAL, GRADIENT, _ = _RANGES  # of a draw's key
+WINDOW, PROPOSAL, GRADIENT, LIFT = _RANGES  # of a draw's key
 SWEEP, BALL_NOISE, BALL_STEP, LAST_SWEEP = _RANGES  # of a window's key
 
 

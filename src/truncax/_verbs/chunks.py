@@ -18,7 +18,7 @@ from truncax._methods.protocol import Demand
 from truncax._runtime import devices
 from truncax._runtime.batching import MAX_LANES
 from truncax._runtime.compile import at_top_level
-from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._targets.kinds import Target
 from truncax._verbs.prepare import Prepared, prepared
 from truncax._verbs.request import Request
 from truncax._verbs.sample import draw, raise_for_status
@@ -29,7 +29,7 @@ _MAX_COUNT = 2**64 - 1  # A draw's index is two 32-bit words.
 
 def sample_chunks(
     key: Array,
-    target: TruncatedNormal | Prepared,
+    target: Target | Prepared,
     count: int,
     *,
     chunk_size: int | None = None,
@@ -108,7 +108,8 @@ def _checked_chunk_size(chunk_size: int | None, request: Request) -> int:
     problems, mesh = max(1, math.prod(request.batch_shape)), request.settings.mesh
     if chunk_size is not None:
         return _checked_integer("chunk_size", chunk_size, 1, MAX_LANES // problems)
-    a_device = max(1, _NUMBERS_A_CHUNK // (problems * request.arguments.mean.shape[-1]))
+    d = request.arguments.mean.shape[-1] if request.lift is None else request.lift.dimension
+    a_device = max(1, _NUMBERS_A_CHUNK // (problems * d))
     return min(a_device * (1 if mesh is None else mesh.size), max(1, MAX_LANES // problems))
 
 

@@ -41,7 +41,7 @@ def sample(
     request: Request, first: int, shape: tuple[int, ...], with_counts: bool
 ) -> tuple[Array, Info]:
     """Draws from the index `first` on. Without counts, the `Info` has only its status."""
-    key, arguments, ready, settings = request
+    key, arguments, ready, settings, _ = request
     machine, x64, device = eager_hardware(request), jax.enable_x64.value, jax.default_device.value
     draws, strategy = math.prod(shape), settings.strategy
 

@@ -5,18 +5,16 @@ import math
 import numpy as np
 
 from truncax._methods import choice
-from truncax._methods.options import strategy_for
 from truncax._methods.protocol import Method, Plan
 from truncax._runtime.compile import at_top_level
-from truncax._runtime.status import Status
-from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._targets.kinds import Target
 from truncax._verbs.checks import Shape
 from truncax._verbs.prepare import Prepared, planned_draws, prepared
 
 _UNITS = {"days": 86_400, "hours": 3600, "minutes": 60, "s": 1, "ms": 1e-3, "µs": 1e-6}
 
 
-def explain(target: TruncatedNormal | Prepared, shape: Shape | None = None) -> str:
+def explain(target: Target | Prepared, shape: Shape | None = None) -> str:
     """Which method `sample` would use, its expected sweeps or acceptance rate, and why.
 
     Args:
@@ -37,7 +35,7 @@ def explain(target: TruncatedNormal | Prepared, shape: Shape | None = None) -> s
     if not at_top_level(ready):
         raise TypeError("explain needs a concrete target. Call it outside jit, vmap and grad.")
 
-    problems, methods = ready.problems, strategy_for(ready.method).methods
+    problems, methods = ready.problems, ready.strategy.methods
     kind = problems.structure.kind
     subject = f"a {kind} problem" if count == 1 else f"each of {count:,} {kind} problems"
     plural = "" if draws == 1 else "s"
@@ -50,7 +48,7 @@ def explain(target: TruncatedNormal | Prepared, shape: Shape | None = None) -> s
         share = "" if count == 1 else f" for {chosen.sum():,} of them (medians follow)"
         lines += [f"Method: {name}{share}."]
         if index == len(methods) and ready.method is None:
-            lines += [f"  {Status.TOO_HARD.message}"]
+            lines += [f"  {ready.strategy.failure.message}"]
         for method, plan in zip(methods, ready.forecast, strict=True):
             verdict = _verdict(method, plan, ready, chosen, draws)
             lines += [f"  {method.name.capitalize()}: {verdict}."]

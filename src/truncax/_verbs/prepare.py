@@ -16,8 +16,10 @@ from truncax._runtime import hardware
 from truncax._runtime.compile import at_top_level, eager_hardware, program
 from truncax._targets import diagnosis
 from truncax._targets.batch import Problems, flatten
-from truncax._targets.standard import Arguments, Frame, arguments_of, standardise
-from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
+from truncax._targets.kinds import Target, checked_target, reduced
+from truncax._targets.reduction import Reduction
+from truncax._targets.standard import Arguments, Frame, standardise
+from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION
 from truncax._verbs.checks import Shape, checked_shape
 
 
@@ -26,20 +28,25 @@ from truncax._verbs.checks import Shape, checked_shape
 class Prepared:
     """What `prepare` returns. Of its attributes, only `target` is promised."""
 
-    target: TruncatedNormal
+    target: Target
+    reduction: Reduction
     problems: Problems
     frame: Frame
     forecast: Forecast
     method: Option | Strategy = field(metadata={"static": True})
+    strategy: Strategy = field(metadata={"static": True})
     demand: Demand = field(metadata={"static": True})
     chosen: tuple[int, ...] = field(metadata={"static": True})  # the methods that won a problem
 
     def only_chosen(self) -> tuple[Strategy, Forecast]:
         """So that a traced call compiles no set-up, and no other method."""
-        strategy = strategy_for(self.method)
-        methods = tuple(strategy.methods[index] for index in self.chosen)
+        methods = tuple(self.strategy.methods[index] for index in self.chosen)
         forecast = tuple(self.forecast[index] for index in self.chosen)
-        return dataclasses.replace(strategy, methods=methods, settled=True), forecast
+        return dataclasses.replace(self.strategy, methods=methods, settled=True), forecast
+
+    def is_whole(self) -> bool:
+        """Whether `tree.map` or `vmap` has left the batch axes as they were."""
+        return self.frame.origin.shape[:-1] == self.target.batch_shape
 
     def __repr__(self) -> str:
         names = [method.name for method in self.only_chosen()[0].methods]
@@ -50,7 +57,7 @@ class Prepared:
         return prepare, (self.target, self.demand.draws, self.method)
 
 
-def prepare(target: TruncatedNormal, shape: Shape | None = None, method: Option = None) -> Prepared:
+def prepare(target: Target, shape: Shape | None = None, method: Option = None) -> Prepared:
     """Choose a method for each problem and set it up, so that later calls only draw.
 
     Args:
@@ -72,11 +79,11 @@ def prepare(target: TruncatedNormal, shape: Shape | None = None, method: Option 
 
 
 def prepared(
-    target: TruncatedNormal, draws: int, method: Option | Strategy, thorough: bool = False
+    target: Target, draws: int, method: Option | Strategy, thorough: bool = False
 ) -> Prepared:
-    arguments = arguments_of(target)
-    strategy = dataclasses.replace(checked_strategy(method, target), thorough=thorough)
-    if not at_top_level(arguments):
+    reduction, strategy = reduction_for(target, method)
+    arguments = reduction.arguments
+    if not at_top_level(reduction):
         raise TypeError(
             "prepare and explain need a concrete target on one device. Call them outside jit, vmap,"
             " grad and any mesh; sample takes a traced target as it is."
@@ -85,12 +92,14 @@ def prepared(
     with hardware.using(eager_hardware(arguments)), jax.transfer_guard("allow"):
         problems, frame = standard_problems(arguments)
         diagnosis.raise_for_input(np.reshape(problems.status, target.batch_shape), arguments)
-        forecast = choice.foresee(strategy, problems, demand)
+        forecast = choice.foresee(
+            dataclasses.replace(strategy, thorough=thorough), problems, demand
+        )
         best, hopeful = choice.cheapest(forecast, problems)
     # If none has a hope, any that was set up can report the failure.
     tried = [index for index, plan in enumerate(forecast) if plan is not None]
     chosen = tuple(np.unique(best[hopeful]).tolist() or tried[:1])
-    return Prepared(target, problems, frame, forecast, method, demand, chosen)
+    return Prepared(target, reduction, problems, frame, forecast, method, strategy, demand, chosen)
 
 
 def standard_problems(arguments: Arguments) -> tuple[Problems, Frame]:
@@ -106,16 +115,18 @@ def _standard_problems(arguments: Arguments) -> tuple[Problems, Frame]:
     return flatten(standard, arguments.structure), frame
 
 
-def planned_draws(target: TruncatedNormal, shape: Shape | None) -> int:
-    problems = math.prod(arguments_of(target).mean.shape[:-1])
+def planned_draws(target: Target, shape: Shape | None) -> int:
+    problems = math.prod(checked_target(target).batch_shape)
     return max(1, 1000 // max(problems, 1)) if shape is None else math.prod(checked_shape(shape))
 
 
-def checked_strategy(method: Option | Strategy, target: TruncatedNormal) -> Strategy:
-    strategy = strategy_for(method)
-    if isinstance(method, Tilting) and target.event_shape[0] > MAX_DENSE_DIMENSION:
+def reduction_for(target: Target, method: Option | Strategy) -> tuple[Reduction, Strategy]:
+    """The problem that stands for the target, and the methods that may work on it."""
+    reduction, strategy = reduced(target), strategy_for(method)
+    d = reduction.arguments.mean.shape[-1]
+    if isinstance(method, Tilting) and d > MAX_DENSE_DIMENSION:
         raise ValueError(
             f"method=Tilting() needs a dense matrix, so a dimension of at most"
-            f" {MAX_DENSE_DIMENSION}, and this one is {target.event_shape[0]}. Pass method=None."
+            f" {MAX_DENSE_DIMENSION}, and this one is {d}. Pass method=None."
         )
-    return strategy
+    return reduction, strategy

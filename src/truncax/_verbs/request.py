@@ -13,9 +13,10 @@ from truncax._methods.options import Option, gradient_sweeps
 from truncax._methods.protocol import Demand
 from truncax._numerics.random import Keys, root_key
 from truncax._runtime import devices
-from truncax._targets.standard import Arguments, Frame, arguments_of, restore
+from truncax._targets.reduction import Lift
+from truncax._targets.standard import Arguments, Frame, restore
 from truncax._verbs.checks import checked_key
-from truncax._verbs.prepare import Prepared, checked_strategy
+from truncax._verbs.prepare import Prepared, reduction_for
 
 Index = tuple[Any, Any]  # of a draw: its high and low 32 bits
 
@@ -50,6 +51,7 @@ class Request(NamedTuple):
     arguments: Arguments
     ready: Prepared | None
     settings: Settings
+    lift: Lift | None
 
     @classmethod
     def of(cls, key: Array, target: Any, method: Option, mesh: Mesh | None) -> "Request":
@@ -59,14 +61,16 @@ class Request(NamedTuple):
                 f"method is {method!r}, but the target was prepared with method={ready.method!r}."
                 " Leave it out here, and pass it to prepare."
             )
-        target, named = (target, method) if ready is None else (ready.target, ready.method)
-        arguments = arguments_of(target)
-        if ready is not None and ready.frame.origin.shape != arguments.mean.shape:
+        named = method if ready is None else ready.method
+        (arguments, lift), strategy = (
+            reduction_for(target, method) if ready is None else (ready.reduction, ready.strategy)
+        )
+        if ready is not None and not ready.is_whole():
             raise ValueError("target is no longer as prepare returned it. Call prepare again.")
         devices.check_mesh(mesh)
         demand = None if ready is None else ready.demand
-        settings = Settings(checked_strategy(named, target), gradient_sweeps(named), mesh, demand)
-        return cls(checked_key(key), arguments, ready, settings)
+        settings = Settings(strategy, gradient_sweeps(named), mesh, demand)
+        return cls(checked_key(key), arguments, ready, settings, lift)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

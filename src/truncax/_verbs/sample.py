@@ -10,17 +10,18 @@ from truncax._runtime import devices
 from truncax._runtime.batching import check_lane_count
 from truncax._runtime.compile import at_top_level, is_traced
 from truncax._targets import diagnosis
+from truncax._targets.kinds import Target
 from truncax._targets.standard import Arguments
-from truncax._targets.truncated_normal import TruncatedNormal
 from truncax._verbs import eager, traced
 from truncax._verbs.checks import Shape, checked_shape
+from truncax._verbs.lift import lifted
 from truncax._verbs.prepare import Prepared
 from truncax._verbs.request import Info, Request, index_of
 
 
 def sample(
     key: Array,
-    target: TruncatedNormal | Prepared,
+    target: Target | Prepared,
     shape: Shape = (),
     *,
     method: Option = None,
@@ -52,7 +53,7 @@ def sample(
 
 def sample_with_info(
     key: Array,
-    target: TruncatedNormal | Prepared,
+    target: Target | Prepared,
     shape: Shape = (),
     *,
     method: Option = None,
@@ -72,8 +73,12 @@ def draw(
     check_lane_count(shape + request.batch_shape)
     eagerly = request.settings.mesh is None and at_top_level(request)
     if eagerly and 0 not in shape + request.batch_shape:
-        return eager.sample(request, first, shape, with_counts)
-    return traced.sample(request, index_of(first), shape)
+        drawn = eager.sample(request, first, shape, with_counts)
+    else:
+        drawn = traced.sample(request, index_of(first), shape)
+    if request.lift is None:
+        return drawn
+    return lifted(request.lift, request.key, index_of(first), *drawn)
 
 
 def raise_for_status(x: Array, status: Array, arguments: Arguments, failures: bool) -> None:

@@ -25,7 +25,7 @@ _as_constant = refusing_derivatives(
 
 
 def sample(request: Request, first: Index, shape: tuple[int, ...]) -> tuple[Array, Info]:
-    *arrays, settings = request
+    *arrays, settings, _ = request
     if settings.mesh is not None:
         arrays = devices.moved_to(settings.mesh, arrays)
     return _sample(*arrays, first, shape, settings)
