@@ -6,7 +6,6 @@ of draws, so that the number which a call asks for is no part of any of them.
 
 import math
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +21,7 @@ from truncax._numerics.random import Keys
 from truncax._runtime import hardware
 from truncax._runtime.compile import eager_hardware, program
 from truncax._runtime.status import Status
+from truncax._runtime.threads import in_threads
 from truncax._runtime.whole import Whole
 from truncax._targets.batch import Problems
 from truncax._targets.standard import Frame
@@ -42,10 +42,9 @@ def sample(
 ) -> tuple[Array, Info]:
     """Draws from the index `first` on. Without counts, the `Info` has only its status."""
     key, arguments, ready, settings, _ = request
-    machine, x64, device = eager_hardware(request), jax.enable_x64.value, jax.default_device.value
     draws, strategy = math.prod(shape), settings.strategy
 
-    with hardware.using(machine), jax.transfer_guard("allow"):
+    with hardware.using(eager_hardware(request)), jax.transfer_guard("allow"):
         problems, frame = (ready.problems, ready.frame) if ready else standard_problems(arguments)
         demand = settings.demand or Demand(draws, problems.size)
         size, room = _sizes(problems, draws)
@@ -56,26 +55,19 @@ def sample(
         whole = Whole((draws, problems.size), problems.linear)
 
         def run(task: tuple[range, list[range]]) -> None:
-            # JAX's context managers do not reach other threads.
-            with (
-                hardware.using(machine),
-                jax.transfer_guard("allow"),
-                jax.enable_x64(x64),
-                jax.default_device(device),
-            ):
-                own, ranges = task
-                start = own.stop - size  # The last block is moved back to fit.
-                block = everything if size == problems.size else _block(everything, start, size)
-                for rows in ranges:
-                    where = index_of(first + rows.start), np.uint32(start), np.int32(len(rows))
-                    keys, blank = _start(key, block.problems, *where, room)
-                    part, plans = engine.run(
-                        keys, block.problems, strategy, demand, block.forecast, blank
-                    )
-                    block = block._replace(forecast=plans)
-                    whole.put(rows, own, _finish(block, part, strategy, with_counts))
+            own, ranges = task
+            start = own.stop - size  # The last block is moved back to fit.
+            block = everything if size == problems.size else _block(everything, start, size)
+            for rows in ranges:
+                where = index_of(first + rows.start), np.uint32(start), np.int32(len(rows))
+                keys, blank = _start(key, block.problems, *where, room)
+                part, plans = engine.run(
+                    keys, block.problems, strategy, demand, block.forecast, blank
+                )
+                block = block._replace(forecast=plans)
+                whole.put(rows, own, _finish(block, part, strategy, with_counts))
 
-        _in_threads(run, list(_tasks(draws, problems, size, room)), machine.threads())
+        in_threads(run, list(_tasks(draws, problems, size, room)))
         _spread_broken_bounds(whole)
         return whole.reshaped(shape + request.batch_shape)
 
@@ -111,17 +103,6 @@ def _tasks(
 
 def _ranges(total: int, size: int) -> list[range]:
     return [range(start, min(start + size, total)) for start in range(0, total, size)]
-
-
-def _in_threads(run: Any, tasks: list[Any], threads: int) -> None:
-    if len(tasks) == 1:
-        run(tasks[0])
-        return
-    pool = ThreadPoolExecutor(threads)
-    try:
-        list(pool.map(run, tasks))
-    finally:
-        pool.shutdown(cancel_futures=True)  # An interrupt need not wait for the whole call.
 
 
 def _spread_broken_bounds(whole: Whole) -> None:
