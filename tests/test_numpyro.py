@@ -93,10 +93,19 @@ def test_log_prob_is_the_normalised_density(matrix):
 
 def test_log_prob_is_smooth_where_the_best_order_flips():
     laws = (
-        TruncatedMultivariateNormal([shift, 0], COV, low=0.0)
+        TruncatedMultivariateNormal([shift, 0, 0], (np.eye(3) + 1) / 2, low=0.0)
         for shift in np.linspace(-0.01, 0.01, 21)
     )
-    assert np.abs(np.diff([law.log_prob(np.ones(2)) for law in laws], 4)).max() < 1e-9
+    assert np.abs(np.diff([law.log_prob(np.ones(3)) for law in laws], 4)).max() < 1e-9
+
+
+def test_mean_and_variance():
+    law, (points, weights) = TruncatedMultivariateNormal(LOC, COV, **BOX), grid()
+    mean = np.average(points, 0, weights)
+    np.testing.assert_allclose(law.mean, mean, atol=1e-6)
+    np.testing.assert_allclose(
+        law.variance, np.average((points - mean) ** 2, 0, weights), atol=1e-6
+    )
 
 
 def test_shapes_follow_numpyro():
@@ -225,7 +234,7 @@ def test_as_the_latent_step_of_hmc_gibbs():
         ({"low": [0, 2], "high": 1}, ValueError, r"cross or are NaN at index \[1\]"),
         ({"low": [0, 0, 0]}, ValueError, "are loc, covariance_matrix, low, high"),
         ({"method": "tilting"}, TypeError, "method must be"),
-        ({"num_points": 1000}, ValueError, "power of two"),
+        ({"num_points": 0}, ValueError, "must be positive"),
     ],
 )
 def test_bad_arguments_are_named(arguments, error, message):

@@ -26,7 +26,7 @@ PYTREES = {
     "dense": tx.TruncatedNormal(MEAN, MATRIX, lower=0),
     "sparse": tx.TruncatedNormal(MEAN, precision=SPARSE, lower=0),
     "matrix": tx.SparsePrecision(SPARSE),
-    "numpyro": TruncatedMultivariateNormal(MEAN, MATRIX, low=0),
+    "numpyro": TruncatedMultivariateNormal(MEAN, MATRIX, low=0, num_points=1024),
 }
 VALUES = {
     "cftp": tx.CFTP("interval", 2, 500),

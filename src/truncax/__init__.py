@@ -1,13 +1,14 @@
 """Exact, independent draws from multivariate normals truncated to a box."""
 
 from truncax import _pickles
+from truncax._estimates.integral import Moments
 from truncax._methods.options import CFTP, Tilting
 from truncax._runtime.status import SamplingError, Status
 from truncax._targets.sparse_precision import SparsePrecision
 from truncax._targets.truncated_normal import TruncatedNormal
 from truncax._verbs.chunks import sample_chunks
 from truncax._verbs.explain import explain
-from truncax._verbs.mass import log_mass, log_prob
+from truncax._verbs.mass import log_mass, log_prob, moments
 from truncax._verbs.prepare import prepare
 from truncax._verbs.request import Info
 from truncax._verbs.sample import sample, sample_with_info
@@ -15,6 +16,7 @@ from truncax._verbs.sample import sample, sample_with_info
 __all__ = [
     "CFTP",
     "Info",
+    "Moments",
     "SamplingError",
     "SparsePrecision",
     "Status",
@@ -23,6 +25,7 @@ __all__ = [
     "explain",
     "log_mass",
     "log_prob",
+    "moments",
     "prepare",
     "sample",
     "sample_chunks",

@@ -19,7 +19,7 @@ except ModuleNotFoundError as error:
         name=error.name,
     ) from error
 
-from truncax._estimates.points import checked_num_points
+from truncax._estimates.lattice import checked_num_points
 from truncax._methods.options import Option, strategy_for
 from truncax._numpyro_box import Box
 from truncax._targets import arrays
@@ -31,7 +31,7 @@ from truncax._targets.shapes import Shape, problem_shape
 from truncax._targets.sparse_precision import SparsePrecision
 from truncax._targets.standard import is_empty
 from truncax._targets.truncated_normal import TruncatedNormal
-from truncax._verbs.mass import smooth_log_prob
+from truncax._verbs.mass import smooth_log_prob, smooth_moments
 from truncax._verbs.sample import sample
 
 __all__ = ["TruncatedMultivariateNormal"]
@@ -52,7 +52,7 @@ class TruncatedMultivariateNormal(Labelled, Distribution):
         low: Lower bounds: (..., d), or a scalar. None or −inf is no bound.
         high: Upper bounds, likewise. Where low == high the coordinate is conditioned on.
         method: How to draw, as in `truncax.sample`.
-        num_points: Points for the normalising constant: a power of two, at least 256.
+        num_points: Points for the normalising constant and the moments. None suits the dimension.
         validate_args: Whether to check concrete parameters on construction.
     """
 
@@ -78,7 +78,7 @@ class TruncatedMultivariateNormal(Labelled, Distribution):
         low: Any = None,
         high: Any = None,
         method: Option = None,
-        num_points: int = 1024,
+        num_points: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
         self._matrix_name, matrix = _one_dense_matrix(
@@ -134,6 +134,14 @@ class TruncatedMultivariateNormal(Labelled, Distribution):
     @constraints.dependent_property(is_discrete=False, event_dim=1)
     def support(self) -> Box:
         return Box(self.low, self.high)
+
+    @property
+    def mean(self) -> Array:
+        return smooth_moments(self._target(), self._num_points).mean
+
+    @property
+    def variance(self) -> Array:
+        return jnp.diagonal(smooth_moments(self._target(), self._num_points).cov, 0, -2, -1)
 
     @property
     def covariance_matrix(self) -> Array:

@@ -1,7 +1,7 @@
 """`log_mass` and `log_prob` against closed forms, published masses and one-factor quadrature.
 
-An estimate may be 7 standard errors off. With 15 degrees of freedom and under 100 such comparisons,
-that is a false-alarm rate of 5e-4. Problems are padded to a few shapes, which compile once.
+An estimate may be 7 standard errors off. With 11 degrees of freedom and under 100 such comparisons,
+that is a false-alarm rate of 1e-3. Problems are padded to a few shapes, which compile once.
 """
 
 import jax
@@ -14,12 +14,13 @@ from jax.sharding import AxisType, PartitionSpec
 from scipy import special, stats
 
 import truncax as tx
-from benchmarks import workloads
+from benchmarks import known_masses, workloads
 from examples import six_cities_data as six_cities
+from truncax._estimates import lattice
 
 KEY = jax.random.key(0)
 INF = np.inf
-BATCH = 65  # Two tiles, the second of them not full.
+BATCH = 65  # Several tiles, the last of them not full.
 # One-factor problems (mean, loadings, deviations, lower, upper): x = mean + loadings·t + noise.
 PROBLEMS = {
     name: np.array([mean, [0.9, -1.2, 0.5, 2.0], [0.7, 0.5, 1.1, 1.5], lower, upper])
@@ -104,25 +105,42 @@ def test_against_quadrature():
     assert len(np.unique(value[::4])) == len(value[::4])  # Copies have independent errors.
 
 
-@pytest.mark.parametrize(("rho", "margin"), [(0.1, 0), (0.6, 0), (0.99, 0), (0.99, 4)])
-def test_the_standard_error_is_honest(rho, margin):
-    """With the margin, the bounds bite only in regions too rare to hold a point."""
-    generator, shape = np.random.default_rng(0), (BATCH, 4)
-    kind = generator.integers(3, size=shape)
-    rows = (
-        generator.normal(size=shape) / (1 + margin),
-        np.sqrt(rho) * generator.choice([-1, 1], shape),
-        np.full(shape, np.sqrt(1 - rho)),
-        np.array([-INF, 0, 0])[kind] - margin,
-        np.array([0, INF, 1])[kind] + margin,
-    )
-    problems = np.stack(rows, 1)
-    expected = np.array([quadrature(problem) for problem in problems])
-    runs = [tx.log_mass(key, target_of(problems)) for key in jax.random.split(KEY, 4)]
+def test_the_standard_error_is_honest():
+    """Intervals that cover 95% of the time fall below 90% of 390 with chance 3e-5."""
+    problems = known_masses.varied(4, BATCH)
+    mean, cov, lower, upper, expected = map(np.array, zip(*problems, strict=True))
+    target = tx.TruncatedNormal(mean, cov, lower=lower, upper=upper)
+    runs = [tx.log_mass(key, target) for key in jax.random.split(KEY, 6)]
     scores = np.abs([(value - expected) / error for value, error in runs])
-    # Intervals that cover 95% of the time fall below 89% of 260 with chance 1e-4.
-    assert (scores < stats.t(15).ppf(0.975)).mean() > 0.89
+    assert (scores < 2).mean() > 0.9
     assert np.median(scores) > 0.1
+
+
+@pytest.mark.parametrize("margin", [2.7, 4.5, 9, 20])
+@pytest.mark.parametrize("rho", [0.1, 0.6, 0.9999])
+def test_the_complement_of_a_mass_near_one_has_three_digits(rho, margin):
+    loadings, deviations = np.sqrt(rho) * np.array([1, -1, 1, 1]), np.full(4, np.sqrt(1 - rho))
+    lower, upper = margin * np.array([[-INF, -1.05, -1, -INF], [1, INF, 1.1, 1.02]])
+    known = known_masses.one_factor(np.zeros(4), loadings, deviations, lower, upper)
+    value, error = small_mass(*known[:4])
+    assert abs(value - known.log_mass) < 7 * error < -1e-3 * known.log_mass
+
+
+def test_a_large_box_near_one_has_an_error_of_the_size_of_its_complement():
+    ones = np.ones(100)
+    known = known_masses.one_factor(0 * ones, 0.7 * ones, 0.7 * ones, -INF * ones, 6 * ones)
+    value, error = large_mass((known.mean, np.linalg.inv(known.cov), known.lower, known.upper))
+    assert abs(value - known.log_mass) < error < -3 * known.log_mass
+
+
+def test_an_interval_at_an_infinity_has_no_mass():
+    cov = (np.eye(2) + 1) / 2
+    assert small_mass([0, 0], cov, [-INF, -INF], [-INF, 0.3]) == (-INF, 0)
+    assert small_mass([0, 0], cov, [0, INF], [1, INF]) == (-INF, 0)
+    with pytest.raises(ValueError, match="cross at coordinate 0"):
+        small_mass([0, 0], cov, [0, 0], [-INF, 1])
+    with pytest.raises(ValueError, match="not positive definite"):
+        small_mass([0, 0], -cov, [-INF, -INF], [-INF, 0.3])
 
 
 @pytest.mark.parametrize(
@@ -171,11 +189,22 @@ def test_an_orthant_of_known_mass():
     assert abs(value + np.log(101)) < 7 * error < 0.1
 
 
+def test_walls_between_which_full_steps_would_cycle():
+    precision = np.eye(4) / 2
+    precision[np.triu_indices(4, 1)] = 0.521, 0.6524, -0.9182, 0.942, -0.7988, -0.8884
+    cov = np.linalg.inv(precision + precision.T)
+    mean = cov @ [187.794, 208.799, 224.9397, -228.2237]
+    value, error = small_mass(mean, cov, [0, 0, -INF, 0], [INF, INF, 219.46, INF])
+    assert np.isfinite(value)
+    assert error < 1e-3
+
+
 def test_uneven_weights_are_refused():
-    rotation = stats.ortho_group(250, seed=0).rvs()
-    precision = rotation * np.geomspace(1e-4, 1e4, 250) @ rotation.T
+    """A smooth curve that must stay on one side: the weights are those of a few lucky paths."""
+    lags = np.subtract.outer(*[np.arange(250)] * 2)
+    precision = np.linalg.inv(np.exp(-((lags / 6) ** 2)) + 1e-8 * np.eye(250))
     with pytest.raises(tx.SamplingError, match=r"cannot be trusted.*Raise num_points"):
-        large_mass(workloads.centred(precision, 0, INF))
+        large_mass(workloads.centred((precision + precision.T) / 2, 0, INF))
 
 
 @pytest.mark.parametrize("upper", [1, INF])
@@ -198,15 +227,21 @@ def test_gradients_and_failures_within_a_batch():
 
     problems = filled(list(PROBLEMS.values()))
     problems[5, 3, 0], problems[5, 4, 0] = 1, 0
+    problems[6, 3:] = [-6, -INF, -5, -INF], [INF, 7, 8, 11]  # A mass near 1.
+    problems[7, 3:, 0] = -INF  # No mass.
     gradient, value = jax.jit(jax.grad(total, has_aux=True))(problems)
     assert np.flatnonzero(np.isnan(value)).tolist() == [5]
     assert np.flatnonzero(np.isnan(gradient).any((1, 2))).tolist() == [5]
     assert not gradient[np.isinf(problems) & np.isfinite(value)[:, None, None]].any()
+    assert not gradient[7].any()
+    expected = differences(lambda rows: known_masses.one_factor(*rows).log_mass, problems[6])
+    np.testing.assert_allclose(gradient[6], expected, rtol=1e-3, atol=1e-4 * abs(value[6]))
     for index in (0, 1, 2, 3, BATCH - 1):
         expected = differences(quadrature, problems[index])
         np.testing.assert_allclose(gradient[index], expected, rtol=1e-4, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_second_derivatives():
     """JAX drops custom rules from a differentiated `scan`, which must not change the result."""
     problem = PROBLEMS["mixed"]
@@ -264,6 +299,32 @@ def test_sparse_float32_gradients_under_every_transformation():
     np.testing.assert_allclose(by_x, (means - points) @ precision, atol=1e-5)
 
 
+@pytest.mark.parametrize("d", [pytest.param(2, marks=pytest.mark.slow), 3])
+def test_float32_gradient_of_log_prob_far_from_the_mean(d):
+    """A coordinate that is D deviations out lies an exponential of mean 1/D inside its bound."""
+    deviations = np.array([[1e-2], [1e-3], [1e-4], [1e-5]]) ** np.eye(d)[0] * [1, 0.07, 0.5][:d]
+    mean = np.tile([1, 3, 0.3][:d], (4, 1))
+    x = np.tile([0, 0.999, 0.5][:d], (4, 1))
+    x[:, 0] = -3 * deviations[:, 0] ** 2
+    cov, upper = deviations[..., None] ** 2 * np.eye(d), np.array([0, 1, 1][:d])
+
+    def total(mean):
+        target = tx.TruncatedNormal(mean, cov.astype(np.float32), lower=-1, upper=upper)
+        return tx.log_prob(KEY, target, x).sum()
+
+    gradient = jax.jit(jax.grad(total))(mean.astype(np.float32))
+    assert gradient.dtype == jnp.float32
+    np.testing.assert_allclose(gradient[:, 0], -3 + 1, atol=1e-2)  # (x − E x)/σ²
+
+
+def test_any_number_of_points():
+    target = target_of(PROBLEMS["mixed"])
+    for asked, least in [(1, 256), (256, 256), (1000, 1024), (2**24, 2**24), (2**24 + 1, 2**25)]:
+        assert lattice.replicated(asked, 4).num_points == least
+    value, error = tx.log_mass(KEY, target, num_points=300_000)  # Blocks of a lifted lattice.
+    assert abs(value - quadrature(PROBLEMS["mixed"])) < 7 * error < 1e-8
+
+
 def test_an_empty_batch():
     value, error = tx.log_mass(KEY, tx.TruncatedNormal(np.zeros((0, 3, 2)), np.eye(2), lower=0))
     assert value.shape == error.shape == (0, 3)
@@ -271,8 +332,8 @@ def test_an_empty_batch():
 
 def test_bad_arguments_are_named():
     target = tx.TruncatedNormal(np.zeros((3, 2)), np.eye(2))
-    with pytest.raises(ValueError, match="num_points must be a power of two"):
-        tx.log_mass(KEY, target, num_points=1000)
+    with pytest.raises(ValueError, match="num_points must be positive"):
+        tx.log_mass(KEY, target, num_points=0)
     with pytest.raises(TypeError, match="num_points must be a Python integer"):
         tx.log_mass(KEY, target, num_points=1024.0)
     with pytest.raises(TypeError, match="key must be"):
@@ -281,5 +342,5 @@ def test_bad_arguments_are_named():
         tx.log_prob(KEY, target, np.zeros(3))
     with pytest.raises(ValueError, match="do not broadcast"):
         tx.log_prob(KEY, target, np.zeros((4, 2)))
-    with pytest.raises(ValueError, match="at most 4096"):
-        tx.log_mass(KEY, tx.TruncatedNormal(0.0, precision=scipy.sparse.eye_array(5000)))
+    with pytest.raises(ValueError, match="at most 8192"):
+        tx.log_mass(KEY, tx.TruncatedNormal(0.0, precision=scipy.sparse.eye_array(9000)))

@@ -212,9 +212,9 @@ def test_numbers_that_float32_would_lose(changes, message):
 
 
 def test_the_size_limit_is_for_dense_matrices_only():
-    with pytest.raises(ValueError, match=r"limit is 4096.*scipy\.sparse"):
-        tx.TruncatedNormal(0, np.broadcast_to(1.0, (4097, 4097)))
-    target = tx.TruncatedNormal(0, precision=scipy.sparse.eye_array(4097))
-    assert target.event_shape == (4097,)
+    with pytest.raises(ValueError, match=r"limit is 8192.*scipy\.sparse"):
+        tx.TruncatedNormal(0, np.broadcast_to(1.0, (8193, 8193)))
+    target = tx.TruncatedNormal(0, precision=scipy.sparse.eye_array(8193))
+    assert target.event_shape == (8193,)
     with pytest.raises(ValueError, match=r"Tilting\(\) needs a dense matrix"):
         tx.sample(jax.random.key(0), target, method=tx.Tilting())

@@ -1,139 +1,137 @@
-"""Importance weights for a tile of problems, differentiable at fixed uniforms.
+"""Importance weights from fitted sites, differentiable at fixed uniforms.
 
-Around an anchor y°, each y_k is drawn from N(t_k + B_k·(y − y°), 1) on its interval. A weight is
-the target's density, over its value at y°, divided by the proposal's. Its mean is the same for any
-tilt t, and at the saddle point it is bounded. Problems come first in every array but the uniforms.
+The coordinates are drawn in turn. Each comes from the fitted normal given those before it, with its
+own site taken out and its true interval put in. A weight is the target's density, over its value at
+an anchor, divided by the proposal's, so its mean is the integral whatever the sites are. Sites of
+no strength would give minimax tilting (Botev 2017).
+
+Offsets from the anchor are scaled to y, so that y_k is N(mean_k + B_k·y, 1) on its interval.
+Problems come first in every array.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from truncax._methods.tilting.saddle import find_saddle, gram_matrix, newton_direction
-from truncax._methods.tilting.sequence import Sequence, times
-from truncax._numerics import normal
-from truncax._numerics.regimes import Body, Ramp, evaluate
+from truncax._estimates import interval
+from truncax._estimates.box import endless
+from truncax._estimates.sites import Fit, Quadratic, times, with_sites
+from truncax._numerics.control import vary_together
+from truncax._numerics.linalg import cholesky
+from truncax._numerics.special import LOG_SQRT_2PI
 
-Arrays = tuple[Array, ...]
+_MOST_PARTS = 24
+
+
+class Coordinates(NamedTuple):
+    mean: Array
+    lower: Array
+    upper: Array
+    slope: Array  # of the target's log density at the anchor
+    softness: Array  # the share of the fit's conditional precision that is not the own site's
 
 
 class Proposal(NamedTuple):
-    sequence: Sequence
-    anchor: Array  # y°: a constant to differentiation
-    mean: Array  # of each coordinate's proposal while those before it are at the anchor
-    slope: Array  # of the target's log density at the anchor
-    dependence: Array  # how far the draws typically move the means of later ones
-    bounded: Array  # whether the saddle point was found
+    regression: Array  # B: (problems, d, d), strictly lower triangular
+    coordinates: Coordinates
+    scale: Array  # y = (z − anchor)[order]·scale
 
 
-def tilted(sequence: Sequence) -> Proposal:
-    """The proposal at the saddle point, which one more Newton step makes differentiable."""
-    fixed = lax.stop_gradient(sequence)
-    saddle = find_saddle(fixed)
-    point, variance = _linearised_moments(saddle.tilt, sequence)
+def proposal_from(problem: Quadratic, fit: Fit, order: Array) -> Proposal:
+    """With the anchor at the fit's mean."""
+    anchor = lax.stop_gradient(fit.mean)
+    strength = _weakened(problem, fit)
+    slope = problem.linear - times(problem.precision, anchor)
+    moved = fit.mean - anchor
+    vectors = slope, problem.lower - anchor, problem.upper - anchor, strength, moved
+    slope, lower, upper, strength, moved = (jnp.take_along_axis(v, order, 1) for v in vectors)
+    rows = jnp.arange(len(order))[:, None, None]
+    precision = problem.precision[rows, order[:, :, None], order[:, None, :]]
 
-    gram, anchor = gram_matrix(sequence), saddle.point
-    residual = sequence.linear + times(gram, point) - saddle.tilt
-    step, _ = newton_direction(lax.stop_gradient(gram), variance, residual)
-    moved = point + variance * step - anchor
-    return Proposal(
-        sequence=sequence,
-        anchor=anchor,
-        mean=saddle.tilt + step - times(sequence.regression, moved),
-        slope=sequence.linear + times(gram, anchor) - anchor,
-        dependence=jnp.sqrt(times(fixed.regression**2, jnp.abs(variance)).sum(-1)),
-        bounded=saddle.acceptance > 0,
+    # P + τ = UᵀU with U lower triangular is a Cholesky factorisation in the reverse order.
+    root = cholesky(with_sites(precision, strength)[:, ::-1, ::-1]).factor.mT[:, ::-1, ::-1]
+    diagonal, below = jnp.diagonal(root, 0, 1, 2), jnp.tril(root, -1)
+    scale = jnp.sqrt(1 - (below**2).sum(1))
+    regression = -below * (diagonal / scale)[:, :, None] / scale[:, None]
+    following = moved * scale - times(regression, moved * scale) - times(precision, moved) / scale
+    coordinates = Coordinates(
+        slope / scale + following,
+        lower * scale,
+        upper * scale,
+        slope / scale,
+        (scale / diagonal) ** 2,
     )
+    return Proposal(regression, coordinates, scale)
 
 
-def _linearised_moments(tilt: Array, sequence: Sequence) -> tuple[Array, Array]:
-    """The expectation, to first order in the bounds, and the variance as a constant."""
-    lower, upper = lax.stop_gradient((sequence.lower, sequence.upper))
+def _weakened(problem: Quadratic, fit: Fit) -> Array:
+    """The sites' strengths, lowered so as to shorten the tail of the weights.
 
-    def formula(law: Body | Ramp) -> Arrays:
-        return *law.moments(), jnp.exp(law.log_density(lower)), jnp.exp(law.log_density(upper))
-
-    point, variance, at_lower, at_upper = (
-        jnp.where(sequence.free, value, 0) for value in evaluate(formula, tilt, lower, upper)
-    )
-    by_lower, by_upper = at_lower * (point - lower), at_upper * (upper - point)
-    change = by_lower * (sequence.lower - lower) + by_upper * (sequence.upper - upper)
-    return point + change, variance
-
-
-def log_weights(proposal: Proposal, uniforms: Array) -> Array:
-    """(problems, points), for uniforms (d, problems, points)."""
-    sequence = proposal.sequence
-
-    # Each draw is pushed into the means of later ones, so reverse mode saves only the draws.
-    def extend(means: Array, inputs: Arrays) -> tuple[Array, Arrays]:
-        k, u, column, lower, upper, free, anchor = inputs
-        y, log_density = _draw(u, (means[k], lower, upper))
-        offset = jnp.where(free, y - anchor, 0)
-        return means + column * offset[None], (offset, jnp.where(free, log_density, 0))
-
-    columns, *vectors, mean, slope = (
-        leaf.T[..., None]
-        for leaf in (
-            sequence.regression,
-            sequence.lower,
-            sequence.upper,
-            sequence.free,
-            proposal.anchor,
-            proposal.mean,
-            proposal.slope,
-        )
-    )
-    steps = jnp.arange(len(uniforms), dtype=jnp.int32)
-    # Under shard_map the carry must start out varying wherever the uniforms do.
-    _, drawn = lax.scan(extend, mean + 0 * uniforms, (steps, uniforms, columns, *vectors))
-    offsets, log_densities = drawn
-    innovations = offsets - jnp.einsum("pij,jpn->ipn", sequence.regression, offsets)
-    return (slope * offsets - innovations**2 / 2 - log_densities).sum(0)
-
-
-@jax.custom_jvp
-def _draw(u: Array, law: Arrays) -> Arrays:
-    """The u-quantile of a law (mean, lower, upper), and the log density there.
-
-    Differentiating a `scan` strips the custom rules from its body, and a second derivative then
-    meets this code. So it carries its own slopes, and makes the derivative after that NaN.
+    A weak site stands for a wall that is seldom met, away from which the target is wider than the
+    fit. So does a site on a half-line, if the other coordinates all but fix its own.
     """
-
-    def formula(regime: Body | Ramp) -> Arrays:
-        y = regime.quantile(u)
-        return y, regime.log_density(y)
-
-    fixed = lax.stop_gradient(law)
-    drawn = evaluate(formula, *fixed)
-    zeros = jax.tree.map(jnp.subtract, law, fixed)
-    no_curvature = sum(zeros) ** 1.5
-    changes = _changes(u, fixed, drawn, zeros)
-    return jax.tree.map(lambda value, change: value + change + no_curvature, drawn, changes)
+    two_sided = problem.upper - problem.lower < endless(problem.lower) / 2
+    variance = jnp.where(two_sided, fit.variance, 1 / (1 + fit.strength))
+    return fit.strength * (fit.strength * variance) ** 0.25
 
 
-@_draw.defjvp
-def _draw_jvp(
-    values: tuple[Array, Arrays], tangents: tuple[Array, Arrays]
-) -> tuple[Arrays, Arrays]:
-    drawn = _draw(*values)
-    return drawn, _changes(*values, drawn, tangents[1])
+def padded_dimension(d: int) -> int:
+    return math.prod(_nested_parts(d))
 
 
-def _changes(u: Array, law: Arrays, drawn: Arrays, d_law: Arrays) -> Arrays:
-    """The derivative of `_draw`. It follows from the values, with no further tail probability."""
-    (mean, lower, upper), (y, log_density), (d_mean, d_lower, d_upper) = law, drawn, d_law
-    by_mean, by_lower, by_upper = normal.quantile_slopes(y, u, 1 - u, mean, lower, upper)
-    d_y = by_mean * d_mean + by_lower * d_lower + by_upper * d_upper
+def weighted_points(proposal: Proposal, uniforms: Array) -> tuple[Array, Array]:
+    """y and the log weights, for uniforms of shape (problems, padded dimension, points)."""
+    d, size = proposal.scale.shape[1], uniforms.shape[1]
 
-    at_lower, at_upper = (
-        jnp.exp(log_density + (y - bound) * ((y + bound) / 2 - mean)) for bound in (lower, upper)
-    )
-    # at_lower − at_upper, in a form that does not cancel on a narrow interval.
-    fall = (upper - lower) * ((upper + lower) / 2 - mean)
-    falling = fall > 0
-    pull = jnp.where(falling, -at_lower, at_upper) * jnp.expm1(jnp.where(falling, -fall, fall))
-    d_log_mass = pull * d_mean - at_lower * d_lower + at_upper * d_upper
-    return d_y, (mean - y) * (d_y - d_mean) - d_log_mass
+    def padded(leaf: Array, fill: float) -> Array:
+        widths = [(0, 0)] + [(0, size - d)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, widths, constant_values=fill)
+
+    # The padding is of independent standard normals.
+    fills = Coordinates(mean=0, lower=-40, upper=40, slope=0, softness=0)  # type: ignore[arg-type]
+    inputs = jax.tree.map(padded, proposal.coordinates, fills), uniforms
+    start = vary_together((jnp.zeros_like(uniforms), padded(proposal.regression, 0), inputs))
+    y, log_weights = _sweep(*start, _nested_parts(d))
+    jacobian = jnp.log(proposal.scale).sum(-1, keepdims=True)
+    return y[:, :d], log_weights - jacobian - (size - d) * LOG_SQRT_2PI
+
+
+def _nested_parts(d: int) -> tuple[int, ...]:
+    """How often to split the coordinates at each level, so that most work is in large products."""
+    levels = max(1, math.ceil(math.log(d, _MOST_PARTS)))
+    inner = (math.ceil(d ** (1 / levels)),) * (levels - 1)
+    return math.ceil(d / math.prod(inner)), *inner
+
+
+def _sweep(
+    shifts: Array, regression: Array, inputs: tuple[Coordinates, Array], parts: tuple[int, ...]
+) -> tuple[Array, Array]:
+    """Draw a run of coordinates, given the `shifts` in their means that earlier ones cause."""
+    if not parts:
+        return _one_coordinate(shifts, *inputs)
+    count, length = parts[0], math.prod(parts[1:])
+
+    def split(leaf: Array, axis: int = 1) -> Array:
+        shape = (*leaf.shape[:axis], count, length, *leaf.shape[axis + 1 :])
+        return jnp.moveaxis(leaf.reshape(shape), axis, 0)
+
+    # Each part is pushed into the means of later ones, so reverse mode saves only the draws.
+    def extend(carry: tuple[Array, Array], part: tuple) -> tuple[tuple[Array, Array], Array]:
+        (shifts, total), (start, columns, inputs) = carry, part
+        own = (lax.dynamic_slice_in_dim(leaf, start, length, 1) for leaf in (shifts, columns))
+        y, log_weights = _sweep(next(own), next(own), inputs, parts[1:])
+        return (shifts + columns @ y, total + log_weights), y
+
+    starts = length * jnp.arange(count, dtype=jnp.int32)
+    steps = starts, split(regression, 2), jax.tree.map(split, inputs)
+    (_, total), y = lax.scan(extend, (shifts, jnp.zeros_like(shifts[:, 0])), steps)
+    return jnp.moveaxis(y, 0, 1).reshape(shifts.shape), total
+
+
+def _one_coordinate(shift: Array, coordinate: Coordinates, u: Array) -> tuple[Array, Array]:
+    mean, lower, upper, slope, softness = (leaf[..., None] for leaf in coordinate)
+    y, log_density = interval.draw(u, (mean + shift, lower, upper))
+    return y, (y * (slope + shift - y / 2) - softness * shift**2 / 2 - log_density)[:, 0]

@@ -16,7 +16,7 @@ from truncax._targets.reader import Reader
 from truncax._targets.shapes import problem_shape
 from truncax._targets.sparse_precision import SparsePrecision
 
-MAX_DENSE_DIMENSION = 4096
+MAX_DENSE_DIMENSION = 8192
 
 _FIELDS = ("mean", "cov", "precision", "lower", "upper")
 
@@ -31,7 +31,7 @@ class TruncatedNormal(Labelled):
 
     Args:
         mean: The mean before truncation: (..., d), or a scalar.
-        cov: The covariance before truncation: (..., d, d), with d at most 4096, or a
+        cov: The covariance before truncation: (..., d, d), with d at most 8192, or a
             `scipy.stats.Covariance`.
         precision: Its inverse, instead of `cov`: dense, `scipy.sparse` or a `SparsePrecision`.
             It may be singular if every bound is finite.

@@ -1,31 +1,38 @@
-"""`log_mass` and `log_prob`: plain wrappers that check, around a compiled core."""
+"""`log_mass`, `log_prob` and `moments`: plain wrappers that check, around compiled cores."""
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
-from truncax._estimates import density
-from truncax._estimates.points import Rule, checked_num_points
+from truncax._estimates import density, lattice
+from truncax._estimates.integral import Moments
+from truncax._estimates.lattice import Rule
 from truncax._runtime.status import USE_FLOAT64, SamplingError, Status
 from truncax._targets import diagnosis
 from truncax._targets.points import checked_points
 from truncax._targets.standard import Arguments, arguments_of
 from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
+from truncax._verbs import integrals
 from truncax._verbs.checks import checked_key
 
-_REPLICATES = 16
 
-
-def log_mass(key: Array, target: TruncatedNormal, *, num_points: int = 8192) -> tuple[Array, Array]:
+def log_mass(
+    key: Array, target: TruncatedNormal, *, num_points: int | None = None, progress: bool = False
+) -> tuple[Array, Array]:
     """An estimate of log P(lower ≤ Y ≤ upper) for Y ~ N(mean, cov), differentiable in the target.
 
     A pinned coordinate contributes its density, so this is the log-likelihood of censored data.
+    An interval that ends at upper = −inf, or starts at lower = inf, gives −inf.
 
     Args:
         key: A JAX random key, typed or legacy.
         target: The problem, or a batch of them. A sparse precision is made dense.
-        num_points: Quasi-random points for each problem: a power of two, at least 256.
+        num_points: Quasi-random points for each problem, rounded up to a power of two and to at
+            least 256. None suits the dimension. One or two dimensions need no points.
+        progress: Whether to show a bar that counts the problems of the batch. It needs tqdm, and
+            is not shown under a transformation.
 
     Returns:
         The estimate and its standard error, each of shape `target.batch_shape`. The errors of
@@ -33,20 +40,25 @@ def log_mass(key: Array, target: TruncatedNormal, *, num_points: int = 8192) -> 
         raised: both are NaN for a problem that fails.
 
     Raises:
-        ValueError: If the target is invalid, singular or of a dimension above 4096.
+        ValueError: If the target is invalid, singular or of a dimension above 8192.
         SamplingError: If the estimate cannot be trusted.
     """
-    arguments, rule = _dense_enough(target), Rule(_REPLICATES, checked_num_points(num_points))
-    value, standard_error, checks = density.log_mass(checked_key(key), arguments, rule)
+    arguments = _dense_enough(target)
+    rule = lattice.replicated(num_points, *target.event_shape)
+    value, standard_error, checks = integrals.of_each(
+        density.log_mass, checked_key(key), arguments, rule, progress
+    )
     _raise_unless_trusted(value, checks, arguments, rule)
     return value, standard_error
 
 
-def log_prob(key: Array, target: TruncatedNormal, x: Any, *, num_points: int = 8192) -> Array:
+def log_prob(
+    key: Array, target: TruncatedNormal, x: Any, *, num_points: int | None = None
+) -> Array:
     """The log density of the truncated law at x, differentiable in the target and in x.
 
-    It is normalised by the estimate of `log_mass`, whose other arguments, standard error and
-    failures it shares. With pinned coordinates it is the density of the others given them.
+    It is normalised as in `log_mass`, whose other arguments and failures it shares. With pinned
+    coordinates it is the density of the others given them.
 
     Args:
         x: Points of shape (..., d), whose leading axes broadcast against `target.batch_shape`.
@@ -54,25 +66,57 @@ def log_prob(key: Array, target: TruncatedNormal, x: Any, *, num_points: int = 8
     Returns:
         An array of the broadcast shape, which is −inf where x is outside the box.
     """
-    return _log_prob(checked_key(key), target, x, Rule(_REPLICATES, checked_num_points(num_points)))
+    return _log_prob(checked_key(key), target, x, num_points)
 
 
-def smooth_log_prob(target: TruncatedNormal, x: Any, num_points: int) -> Array:
+def moments(
+    key: Array, target: TruncatedNormal, *, num_points: int | None = None, progress: bool = False
+) -> Moments:
+    """Estimates of the truncated law's mean and covariance, differentiable in the target.
+
+    The arguments and the failures are those of `log_mass`.
+
+    Returns:
+        `Moments(mean, cov, mean_error, cov_error)`, with a standard error for every entry.
+    """
+    return _moments(checked_key(key), target, num_points, progress)
+
+
+def smooth_log_prob(target: TruncatedNormal, x: Any, num_points: int | None) -> Array:
     """`log_prob` on fixed points and in a fixed order, as Hamiltonian samplers need."""
-    return _log_prob(None, target, x, Rule(1, num_points))
+    return _log_prob(None, target, x, num_points)
 
 
-def _log_prob(key: Array | None, target: TruncatedNormal, x: Any, rule: Rule) -> Array:
+def smooth_moments(target: TruncatedNormal, num_points: int | None) -> Moments:
+    """`moments` likewise, with no meaningful standard errors."""
+    return _moments(None, target, num_points, progress=False)
+
+
+def _log_prob(key: Array | None, target: TruncatedNormal, x: Any, num_points: int | None) -> Array:
     arguments = _dense_enough(target)
-    value, checks = density.log_prob(key, arguments, checked_points(x, target), rule)
+    rule = (lattice.single if key is None else lattice.replicated)(num_points, *target.event_shape)
+    value, checks = integrals.at_points(
+        density.log_prob, key, arguments, checked_points(x, target), rule
+    )
     _raise_unless_trusted(value, checks, arguments, rule)
     return value
+
+
+def _moments(
+    key: Array | None, target: TruncatedNormal, num_points: int | None, progress: bool
+) -> Moments:
+    arguments = _dense_enough(target)
+    rule = lattice.for_moments(num_points, *target.event_shape)
+    rule = lattice.single(rule.num_points, *target.event_shape) if key is None else rule
+    found, checks = integrals.of_each(density.moments, key, arguments, rule, progress)
+    _raise_unless_trusted(found.mean, checks, arguments, rule)
+    return found
 
 
 def _dense_enough(target: TruncatedNormal) -> Arguments:
     if isinstance(target, TruncatedNormal) and target.event_shape[0] > MAX_DENSE_DIMENSION:
         raise ValueError(
-            f"target has dimension {target.event_shape[0]}, and the mass of its box needs a dense"
+            f"target has dimension {target.event_shape[0]}, and integrals over its box need a dense"
             f" matrix, of dimension at most {MAX_DENSE_DIMENSION}. Split it into smaller blocks."
         )
     return arguments_of(target)
@@ -83,31 +127,31 @@ def _raise_unless_trusted(
 ) -> None:
     if not diagnosis.is_concrete(value, *checks):
         return
-    checks = density.Checks(*map(np.asarray, checks))  # type: ignore[arg-type]
+    checks = jax.device_get(checks)
     if checks.passed.all():
         return
+    or_float64 = f", or {USE_FLOAT64}" if value.dtype == np.float32 else ""
     singular = checks.singular & np.isin(checks.status, (Status.OK, Status.ILL_CONDITIONED))
     if singular.any() and not arguments.is_covariance:
         raise ValueError(
             f"The precision is singular in {value.dtype}{_where(singular)}, so there is no normal"
-            " law to give the box a mass. Add a small multiple of the identity to it or, in"
-            f" float32, {USE_FLOAT64}."
+            f" law to give the box a mass. Add a small multiple of the identity to it{or_float64}."
         )
     diagnosis.raise_for_input(checks.status, arguments)
 
-    failed = ~checks.passed
-    effective = checks.effective_points[failed][0]
-    if not effective > 0:
+    unfitted = ~checks.settled | np.isnan(checks.effective_points)
+    if unfitted.any():
         raise SamplingError(
-            f"The mass of the box cannot be estimated{_where(failed)}: tilting found no saddle"
-            " point, because the matrix is too nearly singular. Add a nugget to the model or, in"
-            f" float32, {USE_FLOAT64}."
+            f"The integral over the box cannot be estimated{_where(unfitted)}: no normal could be"
+            " fitted to the truncated law, because the matrix is too nearly singular. Add a nugget"
+            f" to the model{or_float64}."
         )
+    failed = ~checks.passed
     raise SamplingError(
-        f"The mass of the box cannot be trusted{_where(failed)}: the weights are so uneven that"
-        f" {rule.num_points} points count as {int(effective)}, and"
-        f" {density.FEWEST_EFFECTIVE_POINTS} are needed. Raise num_points, or split the problem"
-        " into smaller blocks."
+        f"The integral over the box cannot be trusted{_where(failed)}: the weights are so uneven"
+        f" that {rule.num_points} points count as {int(checks.effective_points[failed][0])}, and"
+        f" {density.fewest_effective_points(rule)} are needed. Raise num_points, or split the"
+        " problem into smaller blocks."
     )
 
 
