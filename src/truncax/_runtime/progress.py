@@ -1,6 +1,18 @@
-"""The progress bar of an eager call."""
+"""No silent waits: the progress bar of an eager call, and the warning before a long one."""
 
+import warnings
 from typing import Any
+
+LONG_WAIT = 60.0  # seconds
+_UNITS = {
+    "years": 31_557_600,
+    "days": 86_400,
+    "hours": 3600,
+    "minutes": 60,
+    "s": 1,
+    "ms": 1e-3,
+    "µs": 1e-6,
+}
 
 
 def progress_bar(total: int, unit: str, initial: int = 0) -> Any:
@@ -13,3 +25,19 @@ def progress_bar(total: int, unit: str, initial: int = 0) -> Any:
             " pip install tqdm."
         ) from error
     return tqdm(initial=initial, total=total, unit=f" {unit}", unit_scale=True)
+
+
+def warn_if_long(seconds: float, work: str) -> None:
+    """Call it before the `work` starts, unless a bar will show its progress."""
+    if seconds > LONG_WAIT:
+        warnings.warn(
+            f"{work} will take {duration(seconds)}. Pass progress=True for a bar with the time left"
+            " in place of this warning.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+
+
+def duration(seconds: float) -> str:
+    unit = next((unit for unit, size in _UNITS.items() if seconds >= 2 * size), "µs")
+    return f"roughly {float(f'{seconds / _UNITS[unit]:.2g}'):,g} {unit}"

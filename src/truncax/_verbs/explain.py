@@ -7,11 +7,10 @@ import numpy as np
 from truncax._methods import choice
 from truncax._methods.protocol import Method, Plan
 from truncax._runtime.compile import at_top_level
+from truncax._runtime.progress import duration
 from truncax._targets.kinds import Target
 from truncax._verbs.checks import Shape
 from truncax._verbs.prepare import Prepared, planned_draws, prepared
-
-_UNITS = {"days": 86_400, "hours": 3600, "minutes": 60, "s": 1, "ms": 1e-3, "µs": 1e-6}
 
 
 def explain(target: Target | Prepared, shape: Shape | None = None) -> str:
@@ -67,11 +66,4 @@ def _verdict(
     cost, figure = (float(np.quantile(np.asarray(a)[seen], 0.5, method="lower")) for a in plan[:2])
     if math.isinf(cost):
         return method.describe(figure)
-    return (
-        f"{method.describe(figure)}; {_duration(cost * draws * chosen.sum() / 1e9)} for the draws"
-    )
-
-
-def _duration(seconds: float) -> str:
-    unit = next((unit for unit, size in _UNITS.items() if seconds >= 2 * size), "µs")
-    return f"roughly {float(f'{seconds / _UNITS[unit]:.2g}'):,g} {unit}"
+    return f"{method.describe(figure)}; {duration(cost * draws * chosen.sum() / 1e9)} for the draws"
