@@ -1,5 +1,6 @@
 """A dense A. A sweep visits one site at a time."""
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ from truncax._matrices import scaling
 from truncax._matrices.protocol import Contraction, Work
 from truncax._numerics import linalg
 from truncax._numerics.control import at_step
+
+MOST_FUSED = 12  # terms. XLA hands any longer sum to a library, which takes microseconds to start.
 
 
 class Dense(NamedTuple):
@@ -122,6 +125,8 @@ class DenseCoupling(NamedTuple):
 
 def product(matrix: Array, z: Array) -> Array:
     """Each lane's matrix times its vector."""
+    if len(z) <= MOST_FUSED:
+        return functools.reduce(jnp.add, (matrix[:, j] * z[j : j + 1] for j in range(len(z))))
     if matrix.shape[-1] == 1:
         return matrix[..., 0] @ z
     return (matrix * z[None]).sum(1)

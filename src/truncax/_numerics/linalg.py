@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from truncax._numerics.control import at_step, fori_loop
+
 _SPLIT_FROM = 200_000  # matrices × d³
 # At these dimensions LAPACK wakes threads of its own, which costs more than a plain loop. Smaller
 # matrices are a single panel.
@@ -20,7 +22,7 @@ _SQUARINGS = 6
 
 
 class Cholesky(NamedTuple):
-    """Both are lower triangular. Their last row is NaN if the matrix is not positive definite."""
+    """Both are lower triangular. Each diagonal has a NaN unless the matrix is positive definite."""
 
     factor: Array
     inverse: Array
@@ -53,14 +55,42 @@ def _in_pieces(matrices: Array) -> Cholesky:
 @jax.jit
 def _by_rows_or_library(matrices: Array) -> Cholesky:
     d = matrices.shape[-1]
-    identity = jnp.broadcast_to(jnp.eye(d, dtype=matrices.dtype), matrices.shape)
     if d < _BY_PANELS.start:
-        rows = _eliminate_panel(jnp.concatenate([matrices, identity], -1), 0)
-        return Cholesky(jnp.tril(rows[..., :d].mT), rows[..., d:])
+        tile = cholesky_of_tile(jnp.moveaxis(matrices.reshape(-1, d, d), 0, -1))
+        return Cholesky(*(jnp.moveaxis(a, -1, 0).reshape(matrices.shape) for a in tile))
+    identity = jnp.broadcast_to(jnp.eye(d, dtype=matrices.dtype), matrices.shape)
     factor = jnp.linalg.cholesky(matrices, symmetrize_input=False)
     return Cholesky(
         factor, lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
     )
+
+
+def cholesky_of_tile(matrices: Array) -> Cholesky:
+    """For matrices that lie on the last axis, along which small ones fill the vector units."""
+    d = len(matrices)
+    if d >= _BY_PANELS.start:
+        return Cholesky(*(jnp.moveaxis(a, 0, -1) for a in cholesky(jnp.moveaxis(matrices, -1, 0))))
+    index = jnp.arange(d, dtype=jnp.int32)[:, None]
+
+    # Row operations turn [A | I] into [Lᵀ | L⁻¹], but for the scale of each row. The pivot's row is
+    # carried, because XLA does not vectorise a kernel that slices it out.
+    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, row = state
+        rows = rows - jnp.where(index > k, row[:d] / at_step(row, k)[None], 0)[:, None] * row[None]
+        return rows, at_step(rows, k + 1)
+
+    identity = jnp.broadcast_to(jnp.eye(d, dtype=matrices.dtype)[..., None], matrices.shape)
+    rows = jnp.concatenate([matrices, identity], 1)
+    rows, _ = fori_loop(d - 1, step, (rows, rows[0]))
+    rows = rows / jnp.sqrt(diagonal_of_tile(rows))[:, None]
+    lower = (index >= index.T)[..., None]
+    return Cholesky(jnp.where(lower, rows[:, :d].swapaxes(0, 1), 0), rows[:, d:])
+
+
+def diagonal_of_tile(matrices: Array) -> Array:
+    """A strided slice, which XLA fuses where it would not a gather."""
+    rows, columns, lanes = matrices.shape
+    return lax.slice_in_dim(matrices.reshape(-1, lanes), 0, rows * columns, columns + 1)
 
 
 def _by_panels(matrices: Array) -> Cholesky:
@@ -80,7 +110,7 @@ def _by_panels(matrices: Array) -> Cholesky:
     return Cholesky(jnp.tril(rows[..., :d, :d].mT), rows[..., :d, size : size + d])
 
 
-def _eliminate_panel(panel: Array, first: Array | int) -> Array:
+def _eliminate_panel(panel: Array, first: Array) -> Array:
     height = panel.shape[-2]
     index = jnp.broadcast_to(jnp.arange(height, dtype=jnp.int32)[:, None], (*panel.shape[:-1], 1))
 

@@ -53,6 +53,10 @@ def take(tree: Tree, index: Index) -> Tree:
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), rows(tree, index))
 
 
+def as_rows(tile: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), tile)
+
+
 def put(tree: Tree, index: Index, new_rows: Tree) -> Tree:
     """`tree` with rows `index` replaced. An index past the end writes nothing."""
     return jax.tree.map(

@@ -48,10 +48,12 @@ class Problems(NamedTuple):
         return GaussianField.of(self.coupling(self.matrices(index)), *vectors)
 
     def dense(self, index: Array) -> tuple[Array, Array, Array, Array]:
-        """P, c and the bounds of the problems `index`, problems first. One P may serve them all."""
+        """P, c and the bounds of the tile of problems `index`. One P may serve them all."""
         couplings = self.structure.dense(lanes.rows(self.couplings, self.matrices(index)))
         precision = jnp.eye(self.dimension, dtype=couplings.dtype)[None] - couplings
-        return precision, *lanes.rows((self.linear, self.lower, self.upper), index)
+        return jnp.moveaxis(precision, 0, -1), *lanes.take(
+            (self.linear, self.lower, self.upper), index
+        )
 
 
 def flatten(standard: Standard, structure: Structure) -> Problems:

@@ -148,8 +148,7 @@ class BallWindows(_Windows):
 
     def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, Ball]:
         def of_matrices(matrices: Array) -> Ball:
-            ball = Ball.of(problems.coupling(matrices))
-            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), ball)
+            return lanes.as_rows(Ball.of(problems.coupling(matrices)))
 
         matrices = problems.matrices(jnp.arange(problems.size, dtype=jnp.int32))
         needed = jnp.zeros(len(problems.couplings), bool).at[matrices].max(wanted, mode="clip")

@@ -10,10 +10,8 @@ from jax import Array
 
 from truncax._methods.protocol import Demand, Draws, Plan
 from truncax._methods.tilting import sizes
-from truncax._methods.tilting.proposal import Proposal, proposal_for
+from truncax._methods.tilting.proposal import Proposal, made_again, proposal_for
 from truncax._methods.tilting.rejection import Accepted, accept_reject
-from truncax._methods.tilting.ridge import with_ridge
-from truncax._methods.tilting.sequence import in_order
 from truncax._numerics.random import Keys
 from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status
@@ -48,12 +46,12 @@ class TiltedRejection:
 
     def set_up(self, problems: Problems, wanted: Array, demand: Demand, rival: Array) -> Plan:
         d = problems.dimension
+        # A Newton step costs as much as several proposals, so few draws are not worth the last one.
+        enough = jnp.clip(4 / demand.draws, 4e-3, 0.5)
 
         def of_tile(index: Array) -> tuple[Proposal, Array]:
-            proposal, acceptance = proposal_for(problems.dense(index))
-            if not sizes.keeps_matrices(d, problems.size):
-                proposal = proposal._replace(sequence=proposal.sequence._replace(regression=None))  # type: ignore[arg-type]
-            return proposal, acceptance
+            keep = sizes.keeps_matrices(d, problems.size)
+            return lanes.as_rows(proposal_for(problems.dense(index), enough, keep))
 
         proposals, acceptance = lanes.map_selected(wanted, sizes.set_up_tile(d), of_tile)
         # In float32, the rate of a hopeless problem would round to that of one with no saddle.
@@ -77,9 +75,9 @@ class TiltedRejection:
         def draw_group(chosen: lanes.Index, accepted: Accepted) -> Accepted:
             index = jnp.arange(problems.size, dtype=jnp.int32)[chosen]
             group, rate = lanes.rows((plan.rows, plan.figure), chosen)
-            if group.sequence.regression is None:
-                problem = with_ridge(problems.dense(index), group.ridge)
-                group = group._replace(sequence=in_order(group.sequence.order, *problem))
+            if isinstance(group.regression, tuple):
+                regression = made_again(lanes.take(plan.rows, chosen), problems.dense(index))
+                group = group._replace(regression=lanes.as_rows(regression))
             repeated = jnp.concatenate([jnp.zeros(1, bool), index[1:] == index[:-1]])
             jobs = missing[:, chosen] & ~repeated[None]
 

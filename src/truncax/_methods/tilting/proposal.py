@@ -9,65 +9,67 @@ factor exceeds 1 because a truncated variance does not. The condition is triangu
 rounding by substitution: an inexact saddle point, used as y°, costs speed but not exactness.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._methods.tilting.ordering import ordering_of
-from truncax._methods.tilting.ridge import Dense, log_factor, ridge_for, with_ridge
-from truncax._methods.tilting.saddle import find_saddle, summarise
-from truncax._methods.tilting.sequence import (
-    Sequence,
-    at_column,
-    in_order,
-    permuted,
-    times,
-    with_column,
-)
-from truncax._numerics.control import fori_loop
-from truncax._numerics.regimes import evaluate
+from truncax._matrices.dense import product
+from truncax._methods.tilting.ordering import least_probable_first
+from truncax._methods.tilting.ridge import log_factor, ridge_for, with_ridge
+from truncax._methods.tilting.saddle import Summary, find_saddle
+from truncax._methods.tilting.sequence import Dense, in_order, permuted, transposed
+from truncax._numerics.control import at_step, fori_loop
 
 
-class Proposal(NamedTuple):
-    """Problems first."""
+class Site(NamedTuple):
+    """What a proposal needs of one coordinate."""
 
-    sequence: Sequence
-    place: Array  # the inverse of the order
     tilt: Array  # t
     offset: Array  # By°
     expected: Array  # ȳ(t)
     log_density: Array  # log f(ȳ; t)
-    ridge: Array  # ε, in the order and the units of z
-
-    @property
-    def ridge_in_y(self) -> Array:
-        sequence = self.sequence
-        return jnp.where(sequence.free, permuted(self.ridge, sequence.order) / sequence.scale**2, 0)
+    ridge: Array  # ε, in the units of y
+    lower: Array
+    upper: Array
+    free: Array  # 1 or 0
 
 
-def proposal_for(problem: Dense) -> tuple[Proposal, Array]:
+class Proposal(NamedTuple):
+    sites: Array  # (d, fields of `Site`): as one array, they are moved by one kernel
+    place: Array  # the inverse of the order
+    scale: Array
+    regression: Any  # B, or else what `made_again` needs for it: the order and the ridge
+
+
+def made_again(proposal: Proposal, problem: Dense) -> Array:
+    order, ridge = proposal.regression
+    return in_order(order, *with_ridge(problem, ridge)).regression
+
+
+def proposal_for(problem: Dense, enough: Array, keep_matrix: bool) -> tuple[Proposal, Array]:
     """With the predicted acceptance rate, which is zero if there is no saddle point."""
-    ridge, root = ridge_for(problem)
-    problem = with_ridge(problem, ridge)
-    order, place = ordering_of(root, *problem[1:])
+    given_ridge, cov = ridge_for(problem)
+    problem = with_ridge(problem, given_ridge)
+    order, place, means = least_probable_first(cov, *problem[1:])
     sequence = in_order(order, *problem)
-    saddle = find_saddle(sequence, hurried=True)
-    regression, d = sequence.regression, sequence.linear.shape[-1]
-    offset = times(regression, saddle.point)
+    anchor, acceptance = find_saddle(sequence, means, enough)
+    offset = product(sequence.regression, anchor)
 
-    def substitute(step: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        tilt, expected, log_density = state
-        k = d - 1 - step
-        law = (at_column(vector, k) for vector in (tilt, sequence.lower, sequence.upper))
-        mean, _, at_mean = evaluate(summarise, *law)
-        mean = jnp.where(at_column(sequence.free, k), mean, 0)
-        tilt = tilt + at_column(regression, k) * mean[:, None]
-        return tilt, with_column(expected, k, mean), with_column(log_density, k, at_mean)
+    def substitute(step: Array, summary: Summary) -> Summary:
+        k = len(order) - 1 - step
+        summary = summary.with_coordinate(sequence, k)
+        row, expected = at_step((sequence.regression, summary.point), k)
+        return summary._replace(tilt=summary.tilt + row * expected[None])
 
-    known = sequence.linear + offset - times(regression.mT, offset)
-    tilt, expected, log_density = fori_loop(d, substitute, (known, offset, offset))
-    proposal = Proposal(sequence, place, tilt, offset, expected, log_density, ridge)
-    loss = log_factor(proposal.ridge_in_y, expected, sequence.lower, sequence.upper).sum(-1)
-    sound = jnp.isfinite(tilt + log_density).all(-1)
-    return proposal, jnp.where(sound, saddle.acceptance * jnp.exp(-loss), 0)
+    known = sequence.linear + offset - product(transposed(sequence.regression), offset)
+    start = Summary(known, offset, offset, offset)
+    tilt, expected, _, log_density = fori_loop(len(order), substitute, start)
+    ridge = jnp.where(sequence.free, permuted(given_ridge, order) / sequence.scale**2, 0)
+    loss = log_factor(ridge, expected, sequence.lower, sequence.upper).sum(0)
+    sound = jnp.isfinite(tilt + log_density).all(0)
+    box = sequence.lower, sequence.upper, sequence.free.astype(tilt.dtype)
+    sites = jnp.stack(Site(tilt, offset, expected, log_density, ridge, *box), 1)
+    matrix = sequence.regression if keep_matrix else (order, given_ridge)
+    proposal = Proposal(sites, place, sequence.scale, matrix)
+    return proposal, jnp.where(sound, acceptance * jnp.exp(-loss), 0)

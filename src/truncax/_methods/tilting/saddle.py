@@ -1,111 +1,132 @@
-"""The saddle point of the log weight, by Newton's method on a batch of problems.
+"""The saddle point of the log weight, by Newton's method on a tile of problems.
 
 Write ȳ(t) for the expectation of N(t, 1) on each interval, and P = (I − B)ᵀ(I − B). The saddle is
 at the t that solves t = c + (I − P)ȳ(t). It maximises ψ = c·ȳ − ½ȳᵀPȳ − Σ log f(ȳ; t), which is
-concave in ȳ. Arrays are (problems, d).
+concave in ȳ.
 """
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from truncax._methods.tilting.sequence import Sequence, times
-from truncax._numerics.control import while_loop
-from truncax._numerics.linalg import cholesky
+from truncax._matrices.dense import product
+from truncax._methods.tilting.sequence import (
+    Sequence,
+    identity,
+    square,
+    transposed,
+    with_row,
+)
+from truncax._numerics.control import at_step, fori_loop, while_loop
+from truncax._numerics.linalg import cholesky_of_tile, diagonal_of_tile
 from truncax._numerics.regimes import Body, Ramp, evaluate
+from truncax._runtime.lanes import select
 
-# In a nearly singular problem the steps creep along the bounds. Small problems can afford that.
-_MAX_STEPS, _MAX_SMALL_STEPS, _SMALL = 500, 5000, 64
+_MAX_STEPS = 500
 # Bounds on the Newton decrement, twice the log acceptance rate that is still to be gained.
-_GOAL, _ENOUGH, _CONVERGED = 1e-5, 4e-3, 1e-2
+_GOAL, _CONVERGED = 1e-5, 1e-2
 
 
-class Saddle(NamedTuple):
+class Summary(NamedTuple):
+    """Of N(t, 1) on each interval. All but t are zero where the coordinate is pinned."""
+
     tilt: Array  # t
     point: Array  # ȳ(t)
-    acceptance: Array  # by a Laplace approximation; zero if the solve did not converge
+    variance: Array
+    log_density: Array  # log f(ȳ; t)
+
+    def with_coordinate(self, sequence: Sequence, k: Array) -> "Summary":
+        """With coordinate k brought up to date with its tilt."""
+        free, *law = at_step((sequence.free, self.tilt, sequence.lower, sequence.upper), k)
+        own = (jnp.where(free, value, 0) for value in evaluate(_summarise, *law))
+        return Summary(self.tilt, *(with_row(a, k, b) for a, b in zip(self[1:], own, strict=True)))
 
 
 class _Iterate(NamedTuple):
     tilt: Array
     point: Array
-    value: Array
     direction: Array
+    velocity: Array  # of the point, in that direction
+    value: Array
     decrement: Array
-    acceptance: Array
+    acceptance: Array  # by a Laplace approximation
 
 
-def find_saddle(sequence: Sequence, hurried: bool = False) -> Saddle:
-    """If `hurried`, only as closely as the acceptance rate shows."""
-    gram = gram_matrix(sequence)
-    most = _MAX_SMALL_STEPS if gram.shape[-1] <= _SMALL else _MAX_STEPS
+def find_saddle(sequence: Sequence, start: Array, enough: Array) -> tuple[Array, Array]:
+    """ȳ at the saddle, and the acceptance rate there, which is zero if the solve did not converge.
 
-    def unfinished(state: tuple[_Iterate, Array, Array]) -> Array:
-        best, stride, steps = state
+    It starts from the tilt `start`. Where the rate is high, a decrement of `enough` will do.
+    """
+    regression = sequence.regression
+    gram = regression + transposed(regression) - square(regression)  # I − P
+    State = tuple[_Iterate, Array, Array]
+
+    def goal(best: _Iterate, strict: float) -> Array:
         # A low rate may be forecast far too low until the saddle point is close.
-        goal = jnp.where(hurried & (best.acceptance > 0.2), _ENOUGH, _GOAL)
-        return (best.decrement > goal) & (stride > 1e-12) & (steps < most)
+        return jnp.where(best.acceptance > 0.2, jnp.maximum(enough, strict), strict)
 
-    def step(state: tuple[_Iterate, Array, Array]) -> tuple[_Iterate, Array, Array]:
+    def unfinished(state: State) -> Array:
         best, stride, steps = state
-        trial, rounding = _evaluate(sequence, gram, best.tilt + stride[:, None] * best.direction)
+        return (best.decrement > goal(best, _GOAL)) & (stride > 1e-12) & (steps < _MAX_STEPS)
+
+    def step(state: State) -> State:
+        best, stride, steps = state
+        trial, rounding = _evaluate(sequence, gram, _moved(sequence, best, stride, steps > 0))
         level = (trial.value > best.value - rounding) & (trial.decrement < best.decrement)
         better = unfinished(state) & ((trial.value > best.value) | level)
-        best = jax.tree.map(lambda new, old: jnp.where(_along(better, new), new, old), trial, best)
-        return best, jnp.where(better, jnp.minimum(2 * stride, 1), stride / 4), steps + 1
+        stride = jnp.where(better, jnp.minimum(2 * stride, 1), stride / 4)
+        return select(better, trial, best), stride, steps + 1
 
-    ones, zeros = jnp.ones_like(sequence.linear[:, 0]), jnp.zeros_like(sequence.linear)
-    start = _Iterate(zeros, zeros, -jnp.inf * ones, zeros, jnp.inf * ones, 0 * ones)
-    best, _, _ = while_loop(
-        lambda state: unfinished(state).any(), step, (start, ones, jnp.int32(0))
-    )
+    ones, zeros = jnp.ones_like(start[0]), jnp.zeros_like(start)
+    first = _Iterate(start, zeros, zeros, zeros, -jnp.inf * ones, jnp.inf * ones, 0 * ones)
+    best = while_loop(lambda state: unfinished(state).any(), step, (first, ones, jnp.int32(0)))[0]
     acceptance = jnp.maximum(best.acceptance, jnp.finfo(ones.dtype).tiny)
-    return Saddle(best.tilt, best.point, jnp.where(best.decrement < _CONVERGED, acceptance, 0))
+    return best.point, jnp.where(best.decrement <= goal(best, _CONVERGED), acceptance, 0)
 
 
-def gram_matrix(sequence: Sequence) -> Array:
-    """I − P."""
-    regression = sequence.regression
-    return regression + regression.mT - regression.mT @ regression
+def _moved(sequence: Sequence, best: _Iterate, stride: Array, has_point: Array) -> Summary:
+    """One step, in which each coordinate follows those before it.
+
+    Their bounds bend them off the straight line. In a narrow valley of ψ, a step that ignored this
+    would have to be tiny.
+    """
+    straight = best.point + stride[None] * best.velocity
+
+    def follow(k: Array, summary: Summary) -> Summary:
+        summary = summary.with_coordinate(sequence, k)
+        bend = jnp.where(has_point, at_step(summary.point, k) - at_step(straight, k), 0)
+        pull = at_step(transposed(sequence.regression), k) * bend[None]
+        return summary._replace(tilt=summary.tilt + pull)
+
+    tilt = best.tilt + stride[None] * best.direction
+    return fori_loop(len(tilt), follow, Summary(tilt, *best[1:4]))
 
 
-def summarise(law: Body | Ramp) -> tuple[Array, Array, Array]:
-    """The expectation, the variance, and the log density at the expectation."""
-    expected, variance = law.moments()
-    return expected, variance, law.log_density(expected)
-
-
-def newton_direction(gram: Array, variance: Array, residual: Array) -> tuple[Array, Array]:
-    """Solve (I − gram·V)Δ = residual through a symmetric system, and give its Cholesky factor."""
-    deviation = jnp.sqrt(jnp.clip(variance, 0, 1))
-    identity = jnp.eye(gram.shape[-1], dtype=gram.dtype)[None]
-    hessian = identity - deviation[:, :, None] * gram * deviation[:, None]
-    factor, inverse = cholesky(hessian)
-    solved = times(inverse.mT, times(inverse, deviation * residual))
-    return residual + times(gram, deviation * solved), factor
-
-
-def _evaluate(sequence: Sequence, gram: Array, tilt: Array) -> tuple[_Iterate, Array]:
-    point, variance, log_density = (
-        jnp.where(sequence.free, value, 0)
-        for value in evaluate(summarise, tilt, sequence.lower, sequence.upper)
-    )
-    innovation = point - times(sequence.regression, point)
+def _evaluate(sequence: Sequence, gram: Array, summary: Summary) -> tuple[_Iterate, Array]:
+    """The iterate, and the rounding of its value."""
+    tilt, point, variance, log_density = summary
+    innovation = point - product(sequence.regression, point)
     terms = jnp.stack([sequence.linear * point, -0.5 * innovation**2, -log_density])
-    residual = sequence.linear + times(gram, point) - tilt
-    direction, factor = newton_direction(gram, variance, residual)
+    residual = sequence.linear + product(gram, point) - tilt
+
+    # Newton's equation (I − gram·V)Δ = residual, through a symmetric system.
+    deviation = jnp.sqrt(jnp.clip(variance, 0, 1))
+    factor, inverse = cholesky_of_tile(identity(gram) - deviation[:, None] * gram * deviation[None])
+    solved = product(transposed(inverse), product(inverse, deviation * residual))
+    direction = residual + product(gram, deviation * solved)
     iterate = _Iterate(
         tilt=tilt,
         point=point,
-        value=terms.sum((0, 2)),
         direction=direction,
-        decrement=jnp.abs((variance * residual * direction).sum(-1)),
-        acceptance=jnp.exp(-jnp.log(jnp.diagonal(factor, axis1=1, axis2=2)).sum(-1)),
+        velocity=variance * direction,
+        value=terms.sum((0, 1)),
+        decrement=jnp.abs((variance * residual * direction).sum(0)),
+        acceptance=jnp.exp(-jnp.log(diagonal_of_tile(factor)).sum(0)),
     )
-    return iterate, 64 * jnp.finfo(tilt.dtype).eps * (1 + jnp.abs(terms)).sum((0, 2))
+    return iterate, 64 * jnp.finfo(tilt.dtype).eps * (1 + jnp.abs(terms)).sum((0, 1))
 
 
-def _along(condition: Array, like: Array) -> Array:
-    return jnp.expand_dims(condition, range(1, like.ndim))
+def _summarise(law: Body | Ramp) -> tuple[Array, Array, Array]:
+    expected, variance = law.moments()
+    return expected, variance, law.log_density(expected)

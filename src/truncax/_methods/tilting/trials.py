@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 
 from truncax._matrices.dense import DenseCoupling, product
 from truncax._methods.tilting import sizes
-from truncax._methods.tilting.proposal import Proposal
+from truncax._methods.tilting.proposal import Proposal, Site
 from truncax._methods.tilting.ridge import log_factor
 from truncax._methods.tilting.sequence import permuted
 from truncax._numerics.control import at_step, fori_loop
@@ -25,32 +25,23 @@ from truncax._runtime import lanes as _lanes
 
 
 class Segments(NamedTuple):
-    """The fields of a `Proposal`, as (segments, problems, length), filled up with zeros."""
+    """A group's proposals, in segments that are filled up with zeros."""
 
     regression: Array  # (segments, problems, length, segments, length)
-    tilt: Array
-    offset: Array
-    expected: Array
-    log_density: Array
-    ridge: Array
-    lower: Array
-    upper: Array
-    free: Array
+    sites: Array  # (segments, problems, length, fields)
 
     @classmethod
     def of(cls, group: Proposal) -> "Segments":
-        sequence, (problems, d) = group.sequence, group.tilt.shape
+        problems, d, _ = group.sites.shape
         count = sizes.segments(d)
         length = math.ceil(d / count)
-
-        def cut(leaf: Array) -> Array:
-            axes = leaf.ndim - 1
-            padded = jnp.pad(leaf, [(0, 0)] + [(0, count * length - d)] * axes)
-            return padded.reshape(problems, *(count, length) * axes).swapaxes(0, 1)
-
-        anchor = group.tilt, group.offset, group.expected, group.log_density, group.ridge_in_y
-        box = sequence.lower, sequence.upper, sequence.free
-        return cls(*map(cut, (sequence.regression, *anchor, *box)))
+        none, spare = (0, 0), (0, count * length - d)
+        regression = jnp.pad(group.regression, (none, spare, spare))
+        sites = jnp.pad(group.sites, (none, spare, none))
+        return cls(
+            regression.reshape(problems, count, length, count, length).swapaxes(0, 1),
+            sites.reshape(problems, count, length, -1).swapaxes(0, 1),
+        )
 
 
 class Attempts(NamedTuple):
@@ -71,14 +62,14 @@ class Trials(NamedTuple):
     def points(self, group: Proposal, problem: Array, lanes: _lanes.Index) -> Array:
         """The proposals z of some finished lanes, lanes first."""
         y = self.y[:, lanes].swapaxes(0, 1)
-        place, scale = _lanes.rows((group.place, group.sequence.scale), problem[lanes])
+        place, scale = _lanes.rows((group.place, group.scale), problem[lanes])
         y = y.reshape(len(y), -1)[:, : scale.shape[-1]] / scale
-        return y[:, place[0]] if len(place) == 1 else permuted(y, place)
+        return y[:, place[0]] if len(place) == 1 else permuted(y, place, 1)
 
 
 def propose(segments: Segments, attempts: Attempts, log_floor: Array, tile: int) -> Trials:
     """Each lane's proposal, which is left unfinished if its log chance falls below `log_floor`."""
-    count, _, length = segments.tilt.shape
+    count, _, length, _ = segments.sites.shape
 
     def run_segment(index: Array, trials: Trials) -> Trials:
         segment = at_step(segments, index)
@@ -90,7 +81,7 @@ def propose(segments: Segments, attempts: Attempts, log_floor: Array, tile: int)
             def add_segment(earlier: Array, shift: Array) -> Array:
                 return shift + product(own.regression[:, earlier], trials.y[earlier, lanes].T)
 
-            shift = jnp.broadcast_to(-own.offset, (length, len(tried.problem)))
+            shift = jnp.zeros((length, len(tried.problem)), log_floor.dtype)
             if count > 1:  # Later segments are still zero, and a loop of known length is cheaper.
                 shift = fori_loop(
                     index if hardware.current().is_host else count, add_segment, shift
@@ -114,20 +105,20 @@ def _extend(tile: Segments, index: Array, shifts: Array, attempts: Attempts) -> 
         y, log_chance = state
         row = regression.block(k)
         u = attempts.uniform_at(index * length + row.ids, dtype)
-        tilt, shift = row.read(tile.tilt), row.read(shifts) + row.dot(y)
-        expected, free = row.read(tile.expected), row.read(tile.free)
-        lower, upper = row.read(tile.lower), row.read(tile.upper)
+        site = Site(*at_step(tile.sites, k)[:, None])
+        tilt, expected, lower, upper = site.tilt, site.expected, site.lower, site.upper
+        shift, free = row.read(shifts) - site.offset + row.dot(y), site.free > 0
         value, log_density = evaluate_sparingly(
             lambda law: (law.quantile(u), law.shifted_log_density(expected, tilt, shift)),
             tilt + shift,
             lower,
             upper,
         )
-        factor = jnp.where(free, row.read(tile.log_density) - log_density, -(shift**2) / 2)
+        factor = jnp.where(free, site.log_density - log_density, -(shift**2) / 2)
         # Only an excess over zero that rounding cannot explain is left for the caller to find.
         rounding = 16 * jnp.finfo(dtype).eps * jnp.abs(shift * expected)
         factor = jnp.where(factor < rounding, jnp.minimum(factor, 0), factor)
-        ridge = log_factor(row.read(tile.ridge), value, lower, upper)
+        ridge = log_factor(site.ridge, value, lower, upper)
         return row.write(y, jnp.where(free, value, 0)), log_chance + (factor - ridge)[0]
 
     y = jnp.zeros_like(shifts)
