@@ -11,7 +11,7 @@ import numpy as np
 
 import truncax as tx
 from benchmarks import measure, workloads
-from benchmarks.throughput import draw, target_of
+from benchmarks.calls import draw, target_of
 
 
 def eager() -> dict:

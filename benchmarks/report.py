@@ -17,13 +17,13 @@ def markdown(results: dict) -> str:
         sections += ["### Beside other samplers", _peers(problems), *_means(problems)]
         for dtype in DTYPES:
             sections += [f"### Each method, {dtype}", _methods(problems, dtype)]
-    for key, title, table in (
+    for key, title, section in (
         ("sweeps", "One sweep", _sweeps),
         ("growth", "Growth", _growth),
         ("fresh", "First calls and long runs", _fresh),
     ):
         if key in results:
-            sections += [f"### {title}", table(results[key])]
+            sections += [f"### {title}", section(results[key])]
     return "\n\n".join(sections) + "\n"
 
 
@@ -35,7 +35,7 @@ def speedup(problem: dict, dtype: str) -> float | None:
 def _peers(problems: dict) -> str:
     present = [peer for peer in PEERS if any(peer.name in p["peers"] for p in problems.values())]
     names = [peer.name + ("" if peer.exact else " (approximate)") for peer in present]
-    return _table(
+    return table(
         [
             "Draws a second",
             "truncax",
@@ -43,9 +43,9 @@ def _peers(problems: dict) -> str:
             *(f"Over NumPy tilting, {dtype}" for dtype in DTYPES),
         ],
         (
-            [name, _number(problem["float64"]["default"]["rate"])]
-            + [_number(problem["peers"][peer.name]) for peer in present]
-            + [_number(speedup(problem, dtype), "×") for dtype in DTYPES]
+            [name, number(problem["float64"]["default"]["rate"])]
+            + [number(problem["peers"][peer.name]) for peer in present]
+            + [number(speedup(problem, dtype), "×") for dtype in DTYPES]
             for name, problem in problems.items()
         ),
     )
@@ -68,14 +68,14 @@ def _methods(problems: dict, dtype: str) -> str:
             (run["rate"] for label, run in runs.items() if run and label != "default"), default=0
         )
         rates = [
-            _number(run and run["rate"], "†" if run and run["partial"] else "")
+            number(run and run["rate"], "†" if run and run["partial"] else "")
             for run in runs.values()
         ]
-        cost = f"{default['compilation']:.1f}", _number(default["megabytes"])
+        cost = f"{default['compilation']:.1f}", number(default["megabytes"])
         return [name, *rates, f"{best / default['rate']:.2f}", *cost]
 
     header = ["Draws a second", *METHODS, "Best over default", "Compilation, s", "Peak MB"]
-    return _table(header, (row(name, problem[dtype]) for name, problem in problems.items()))
+    return table(header, (row(name, problem[dtype]) for name, problem in problems.items()))
 
 
 def _sweeps(sweeps: dict) -> str:
@@ -83,7 +83,7 @@ def _sweeps(sweeps: dict) -> str:
         return f"{times[name]:.1f} ({times[name] / times['truncated_normal']:.2f}×)"
 
     rows = ([name, *(cell(sweeps[dtype], name) for dtype in DTYPES)] for name in sweeps[DTYPES[0]])
-    return _table(["ns a coordinate", *DTYPES], rows)
+    return table(["ns a coordinate", *DTYPES], rows)
 
 
 def _growth(growth: dict) -> str:
@@ -91,11 +91,11 @@ def _growth(growth: dict) -> str:
         return f" ({now / before:.1f}×)" if now and before and before > 0 else ""
 
     rows = [
-        [name, f"{now[0]:,}"] + [_number(now[i]) + factor(now[i], before[i]) for i in (1, 2)]
+        [name, f"{now[0]:,}"] + [number(now[i]) + factor(now[i], before[i]) for i in (1, 2)]
         for name, series in growth.items()
         for before, now in pairwise([(None,) * 3, *series])
     ]
-    return _table(["Number of", "", "Seconds", "Peak MB"], rows)
+    return table(["Number of", "", "Seconds", "Peak MB"], rows)
 
 
 def _fresh(fresh: dict) -> str:
@@ -128,14 +128,14 @@ def _fresh(fresh: dict) -> str:
             f" {stream['early']:,.0f} MB after a tenth and {stream['megabytes']:,.0f} MB in all",
         ],
     ]
-    return _table(["Work", "Result"], rows)
+    return table(["Work", "Result"], rows)
 
 
-def _number(value: float | None, suffix: str = "") -> str:
+def number(value: float | None, suffix: str = "") -> str:
     if value is None:
         return "–"
     return (f"{float(f'{value:.3g}'):,.0f}" if value >= 100 else f"{value:.3g}") + suffix
 
 
-def _table(header: list[str], rows: Iterable[list[str]]) -> str:
+def table(header: list[str], rows: Iterable[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))

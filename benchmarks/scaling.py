@@ -7,7 +7,8 @@ import jax
 
 import truncax as tx
 from benchmarks import measure, workloads
-from benchmarks.throughput import DTYPES, draw, target_of
+from benchmarks.calls import draw, target_of
+from benchmarks.throughput import DTYPES
 from benchmarks.workloads import Problem
 
 SWEEP_PROBLEMS = ("probit-4", "ex1-near-29", "lattice-32", "tridiagonal-100000")

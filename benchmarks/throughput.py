@@ -10,14 +10,10 @@ import numpy as np
 
 import truncax as tx
 from benchmarks import measure, workloads
+from benchmarks.calls import draw, draws_of, lanes_of, target_of
 from benchmarks.peers import Peer
 from benchmarks.workloads import Problem
-from truncax._methods import plan as _plan
-from truncax._methods.options import Strategy
-from truncax._targets.batch import flatten
-from truncax._targets.standard import arguments_of, standardise
 
-COORDINATES = 1_000_000
 METHODS = {
     "default": None,
     "interval": tx.CFTP("interval"),
@@ -30,23 +26,6 @@ DTYPES = ("float64", "float32")
 _SECONDS = 1.5
 _HOPELESS = 100  # A method predicted to be this many times slower than another is not run.
 _FEWEST_DRAWS = 32
-
-
-def target_of(problem: Problem) -> tx.TruncatedNormal:
-    mean, precision, lower, upper = problem
-    return tx.TruncatedNormal(mean, precision=precision, lower=lower, upper=upper)
-
-
-def draw(problem: Problem, shape: int | tuple[int, ...] = (), method: object = None) -> jax.Array:
-    """A user's call, which includes building the target."""
-    return tx.sample(jax.random.key(0), target_of(problem), shape, method=method)
-
-
-def draws_of(name: str, problem: Problem) -> int:
-    """A million coordinates in all; a quarter of that where one draw takes a billion operations."""
-    if name in workloads.BATCHED:
-        return 1
-    return round(COORDINATES / problem.mean.size / (4 if name == "wishart-1000" else 1))
 
 
 def run(name: str, peers: list[Peer]) -> dict:
@@ -80,7 +59,7 @@ def _time_methods(problem: Problem, draws: int, shares: dict[str, float]) -> dic
         except tx.SamplingError:
             continue
         warm, megabytes = measure.seconds_and_memory(call)
-        calls[label], counts[label] = call, part_draws * math.prod(part.mean.shape[:-1])
+        calls[label], counts[label] = call, lanes_of(part, part_draws)
         figures[label] = {
             "compilation": max(0.0, first - warm),
             "megabytes": megabytes,
@@ -100,19 +79,14 @@ def _part_of(problem: Problem, draws: int, share: float) -> tuple[Problem, int]:
 
 
 def _shares(problem: Problem, draws: int) -> dict[str, float]:
-    """The share of the work on which to time each method, from the planner's own forecasts."""
-    arguments = arguments_of(target_of(problem))
-    problems = flatten(jax.jit(standardise)(arguments)[0], arguments.layout)
-    everything, costs = problems.status == 0, problems.costs
-    forecast = _plan.Forecast.blank(problems.size)
-    forecast = _plan.with_pilot(forecast, problems, draws, Strategy(tilting=False))
-    ball, _ = _plan.ball_windows(problems, everything, forecast.ball_window, None)
-    cost = {"interval": forecast.interval_window * costs.sweep, "ball": ball * costs.ball_step}
-    if problems.dimension <= 2000:
-        cost["tilting"] = costs.proposal / _plan.acceptance_rates(problems, everything)
-    total = {label: float(np.sum(value)) * draws / 1e9 for label, value in cost.items()}
+    """The share of the work on which to time each method, from the engine's own forecasts."""
+    total = {}
+    for label, method in METHODS.items():
+        if method is not None and (label != "tilting" or problem.mean.shape[-1] <= 2000):
+            (plan,) = tx.prepare(target_of(problem), draws, method).forecast
+            total[label] = float(np.sum(plan.cost)) * draws / 1e9
     allowed = max(_SECONDS, 4 * min(total.values()))
-    lanes = draws * problems.size
+    lanes = lanes_of(problem, draws)
     shares = dict.fromkeys(METHODS, 0.0) | {"default": 1.0}
     for label, predicted in total.items():
         share = min(1.0, allowed / predicted)
