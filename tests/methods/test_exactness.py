@@ -209,7 +209,7 @@ def test_a_draw_depends_on_neither_tiles_nor_threads_nor_the_number_of_draws(nam
     with pytest.MonkeyPatch.context() as patch, strategies.on(vector=1, width=7, part_numbers=200):
         # Blocks of problems that overlap, each in many parts.
         patch.setattr(Hardware, "threads", lambda _: 3)
-        patch.setattr("truncax._verbs.eager._SMALLEST_SHARE", 1)
+        patch.setattr("truncax._verbs.parts._SMALLEST_SHARE", 1)
         few, few_info = run(METHODS[name], draws=50)
     np.testing.assert_allclose(few, x[:50], atol=1e-9)
     np.testing.assert_array_equal(few_info, np.array(info)[:, :50])

@@ -224,7 +224,7 @@ def test_importing_changes_no_jax_setting():
         ({"cov": 1.6 * np.eye(3) - 0.6}, "covariance is not positive definite"),
         ({"cov": None, "precision": [[1, 2], [2, 1]]}, "precision is not positive definite"),
         ({"cov": np.ones((2, 2))}, "cov is singular"),
-        ({"cov": None, "precision": np.ones((2, 2))}, "precision is singular.*bound every"),
+        ({"cov": None, "precision": np.ones((2, 2))}, "precision is singular.*Bound every"),
         ({"mean": 1e20}, "out of scale for float64"),
         ({"mean": 1e8, "dtype": np.float32}, "out of scale for float32.*jax_enable_x64"),
         (NEARLY_SINGULAR | {"dtype": np.float32}, "float32.*jax_enable_x64"),
@@ -247,28 +247,25 @@ def test_an_error_names_the_problem_of_a_batch():
 
 def test_a_singular_sparse_precision_needs_a_bounded_box():
     target = tx.TruncatedNormal(0, precision=graphs.laplacian(graphs.path(D)), lower=0)
-    with pytest.raises(ValueError, match=r"precision is singular.*sparse.*bound every"):
+    with pytest.raises(ValueError, match=r"precision is singular.*Bound every.*sparse"):
         tx.sample(KEY, target, method=tx.Tilting())
 
 
 STALLS = {"mean": 0, "precision": 0.7 + 0.3 * np.eye(D)}
-FLAT = {"mean": 0, "precision": [[1, -1], [-1, 1]], "lower": -1e5, "upper": 1e5}
 
 
 @pytest.mark.parametrize(
     ("problem", "method", "status", "remedy"),
     [
         (STALLS, tx.CFTP("interval"), "STALLED", "method=None"),
-        (STALLS, tx.CFTP("ball", max_sweeps=10), "STALLED", "raise max_sweeps"),
+        (STALLS, tx.CFTP("ball", max_sweeps=10), "STALLED", "max_sweeps=100_000"),
         (STALLS, tx.CFTP("interval", 2, max_sweeps=20), "NOT_COALESCED", "keep the key"),
         (STALLS | {"lower": 0}, tx.Tilting(1), "NOT_ACCEPTED", "raise max_proposals"),
-        (FLAT, tx.Tilting(), "SADDLE_NOT_FOUND", "method=CFTP"),
-        (FLAT, None, "TOO_HARD", "nugget"),
     ],
 )
 def test_a_method_that_cannot_finish(problem, method, status, remedy):
     target = padded(**problem)
-    with pytest.raises(tx.SamplingError, match=f"{status}.*{remedy}"):
+    with pytest.raises(tx.SamplingError, match=f"(?s){status}.*{remedy}"):
         draw(target, method)
     x, info = jax.tree.map(np.asarray, tx.sample_with_info(KEY, target, DRAWS, method=method))
     assert set(info.status[~info.ok]) == {tx.Status[status]}

@@ -13,7 +13,7 @@ from truncax._runtime.status import Status, first_status
 ROUNDING_ASYMMETRY = {32: 3e-4, 64: 1e-5}
 # A matrix counts as singular once rounding could move the variance of a coordinate by the first
 # share, or that of any direction by the second.
-_LARGEST_ERROR, LARGEST_JOINT_ERROR = 1e-3, 5e-3
+LARGEST_ERROR, LARGEST_JOINT_ERROR = 1e-3, 5e-3
 
 
 class Scaled(NamedTuple):
@@ -83,7 +83,7 @@ def _singular(unit_inverse: Array) -> Array:
     """From P⁻¹. Rounding errors can line up along a direction that many coordinates share."""
     errors = lax.stop_gradient(unit_inverse) * jnp.finfo(unit_inverse.dtype).eps
     jointly = jnp.linalg.norm(errors, axis=(-2, -1)) < LARGEST_JOINT_ERROR
-    return ~(jointly & (_diagonal(errors) < _LARGEST_ERROR).all(-1))
+    return ~(jointly & (_diagonal(errors) < LARGEST_ERROR).all(-1))
 
 
 def _diagonal(matrix: Array) -> Array:

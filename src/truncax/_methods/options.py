@@ -4,21 +4,21 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Literal
 
+from truncax._methods.budgets import LARGEST, PATIENCE
 from truncax._methods.cftp.method import BallWindows, IntervalWindows
 from truncax._methods.choice import Strategy
 from truncax._methods.tilting.method import TiltedRejection
+from truncax._runtime.integers import checked_integer
 from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION
 
 _MAX_SWEEPS = 100_000
 _MAX_PROPOSALS = 1_000_000
-_LARGEST_BUDGET = 2**30  # Counters are 32-bit.
 
 AUTOMATIC = Strategy(
     methods=(
-        IntervalWindows(_MAX_SWEEPS),
-        BallWindows(_MAX_SWEEPS),
-        # With 20 acceptances expected, a draw runs out of proposals once in 500 million times.
-        TiltedRejection(_MAX_PROPOSALS, least_acceptance=20 / _MAX_PROPOSALS, largest_sparse=256),
+        IntervalWindows(_MAX_SWEEPS, patience=PATIENCE),
+        BallWindows(_MAX_SWEEPS, patience=PATIENCE),
+        TiltedRejection(_MAX_PROPOSALS, 20 / _MAX_PROPOSALS, largest_sparse=256, patience=PATIENCE),
     ),
     automatic=True,
 )
@@ -92,7 +92,6 @@ def gradient_sweeps(method: Option | Strategy) -> int:
 
 
 def check_budget(name: str, value: object) -> None:
-    if not isinstance(value, Integral) or isinstance(value, bool):
+    if not isinstance(value, Integral) or isinstance(value, bool):  # It must be hashable.
         raise TypeError(f"{name} must be a Python integer, not {value!r}.")
-    if not 1 <= int(value) <= _LARGEST_BUDGET:
-        raise ValueError(f"{name} must be between 1 and 2**30, not {value}.")
+    checked_integer(name, value, 1, LARGEST)

@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     figure: Array  # (problems,) what the cost rests on, such as a window's length
     rows: Any = None  # arrays with a row for each problem
     shared: Any = None  # arrays with a row for each matrix
+    price: Array | None = None  # (problems,) the cost with as large a budget as it needs
 
 
 class Draws(NamedTuple):
@@ -84,3 +85,6 @@ class Method(Protocol):
 
     def describe(self, figure: float) -> str:
         """A figure of its plan, in words."""
+
+    def paying(self, figure: float) -> str:
+        """The `method=` whose budget is enough for this figure."""

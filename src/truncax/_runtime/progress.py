@@ -17,6 +17,10 @@ _UNITS = {
 
 def progress_bar(total: int, unit: str, initial: int = 0) -> Any:
     """A tqdm bar with the time left. It is a context manager, and `update` is thread-safe."""
+    return require_tqdm()(initial=initial, total=total, unit=f" {unit}", unit_scale=True)
+
+
+def require_tqdm() -> Any:
     try:
         from tqdm.auto import tqdm
     except ImportError as error:
@@ -24,7 +28,7 @@ def progress_bar(total: int, unit: str, initial: int = 0) -> Any:
             'progress=True needs tqdm. Run pip install ".[progress]" in a clone of truncax, or'
             " pip install tqdm."
         ) from error
-    return tqdm(initial=initial, total=total, unit=f" {unit}", unit_scale=True)
+    return tqdm
 
 
 def warn_if_long(seconds: float, work: str) -> None:
@@ -39,5 +43,6 @@ def warn_if_long(seconds: float, work: str) -> None:
 
 
 def duration(seconds: float) -> str:
-    unit = next((unit for unit, size in _UNITS.items() if seconds >= 2 * size), "µs")
-    return f"roughly {float(f'{seconds / _UNITS[unit]:.2g}'):,g} {unit}"
+    unit = next((unit for unit, size in _UNITS.items() if seconds >= size), "µs")
+    count = float(f"{seconds / _UNITS[unit]:.2g}")
+    return f"roughly {count:,g} {unit[:-1] if count == 1 and len(unit) > 2 else unit}"

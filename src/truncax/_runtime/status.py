@@ -1,6 +1,7 @@
 """Why a draw failed, and what to do about it."""
 
 from enum import IntEnum
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,7 +32,7 @@ class SamplingError(RuntimeError):
     """The problem is valid, but the method could not finish it within its budget."""
 
 
-def is_bad_input(code: Array) -> Array:
+def is_bad_input(code: Any) -> Any:
     return (code > Status.OK.value) & (code <= Status.UNREPRESENTABLE.value)
 
 
@@ -63,14 +64,13 @@ _MESSAGES = {
         " positive and every eigenvalue too."
     ),
     Status.ILL_CONDITIONED: (
-        "The matrix is singular, or too nearly so to count as positive definite in this dtype. In"
-        f" float32, {USE_FLOAT64}. Otherwise drop the redundant coordinates, or pass a precision"
-        " and bound every coordinate on both sides."
+        "The matrix is singular, or too nearly so to count as positive definite in this dtype. The"
+        " same call on concrete values raises an error with the remedies for this matrix."
     ),
     Status.UNREPRESENTABLE: (
         "The dtype cannot represent the problem: a standard deviation is below the rounding of its"
-        " coordinate, or the box is too many of them from the mean. Centre and rescale the"
-        f" problem or, in float32, {USE_FLOAT64}."
+        " coordinate, or the box is too many of them from the mean. The same call on concrete"
+        " values raises an error with the remedies for this problem."
     ),
     Status.STALLED: (
         "The bounds on the chains shrink too slowly to coalesce within max_sweeps. Pass method=None"
@@ -89,9 +89,7 @@ _MESSAGES = {
         " truncax choose, or raise max_proposals."
     ),
     Status.TOO_HARD: (
-        "No method can finish within its default budget: the matrix is too nearly singular for its"
-        " size and its box. Add a nugget to the model or split it into smaller blocks; or see"
-        " explain() for the cost, and pass CFTP(max_sweeps=...) or Tilting(max_proposals=...) to"
-        " pay it."
+        "Every method is predicted to take too long: the matrix is too nearly singular for its size"
+        " and its box. explain() gives the cost, and the method and budget with which to pay it."
     ),
 }

@@ -9,13 +9,19 @@ import jax
 from truncax._runtime import hardware
 
 Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 
-def in_threads(run: Callable[[Task], None], tasks: Sequence[Task]) -> None:
-    """Call `run` on each task, under the hardware in force and with transfers allowed."""
+def in_threads(
+    run: Callable[[Task], Result], tasks: Sequence[Task], long: bool = False
+) -> list[Result]:
+    """Call `run` on each task, under the hardware in force and with transfers allowed.
+
+    An interrupt ends the wait at once, unless there is only one task and that is not `long`.
+    """
     machine, x64, device = hardware.current(), jax.enable_x64.value, jax.default_device.value
 
-    def run_as_here(task: Task) -> None:
+    def run_as_here(task: Task) -> Result:
         # JAX's context managers do not reach other threads.
         with (
             hardware.using(machine),
@@ -23,13 +29,12 @@ def in_threads(run: Callable[[Task], None], tasks: Sequence[Task]) -> None:
             jax.enable_x64(x64),
             jax.default_device(device),
         ):
-            run(task)
+            return run(task)
 
-    if len(tasks) == 1:
-        run_as_here(tasks[0])
-        return
+    if len(tasks) == 1 and not long:
+        return [run_as_here(tasks[0])]
     pool = ThreadPoolExecutor(machine.threads())
     try:
-        list(pool.map(run_as_here, tasks))
+        return list(pool.map(run_as_here, tasks))
     finally:
-        pool.shutdown(cancel_futures=True)  # An interrupt need not wait for the whole call.
+        pool.shutdown(wait=False, cancel_futures=True)

@@ -5,6 +5,7 @@ import numpy as np
 from jax import Array
 
 from truncax._runtime.status import SamplingError, Status, is_bad_input
+from truncax._targets import remedies
 from truncax._targets.standard import Arguments, is_empty
 
 
@@ -16,25 +17,29 @@ def is_concrete(*arrays: Array) -> bool:
 def raise_for_input(status: Array | np.ndarray, arguments: Arguments) -> None:
     """Raise ValueError if a problem is invalid. `status` ends in the batch axes."""
     codes = np.asarray(status)
-    invalid = np.asarray(is_bad_input(codes))  # type: ignore[arg-type]
+    invalid = np.asarray(is_bad_input(codes))
     if not invalid.any():
         return
     first = tuple(int(i) for i in np.argwhere(invalid)[0])
     problem = first[len(first) - (arguments.mean.ndim - 1) :]
     cause = Status(codes[first])
     where = f" in problem {list(problem)} of the batch" if problem else ""
-    raise ValueError(f"{_detail(cause, arguments, problem)}{where}. {cause.message}")
+    remedy = remedies.for_problem(cause, arguments, problem)
+    raise ValueError(f"{_detail(cause, arguments, problem)}{where}. {remedy}")
 
 
 def raise_for_failure(status: Array) -> None:
     """Raise SamplingError if a draw failed."""
     codes = np.asarray(status)
-    failed = codes[codes != Status.OK]
-    if failed.size:
-        cause = Status(failed[0])
-        raise SamplingError(
-            f"{failed.size} of {codes.size} draws failed with status {cause.name}. {cause.message}"
-        )
+    if codes.any():
+        cause = Status(codes[codes != Status.OK][0])
+        raise SamplingError(f"{failures_in_words(codes, cause)} {cause.message}")
+
+
+def failures_in_words(codes: np.ndarray, cause: int) -> str:
+    return (
+        f"{np.count_nonzero(codes)} of {codes.size} draws failed with status {Status(cause).name}."
+    )
 
 
 def _detail(cause: Status, arguments: Arguments, problem: tuple[int, ...]) -> str:
@@ -57,11 +62,6 @@ def _detail(cause: Status, arguments: Arguments, problem: tuple[int, ...]) -> st
             return f"{subject} is not symmetric"
         case Status.NOT_POSITIVE_DEFINITE:
             return f"{subject.removesuffix(' cov')} is not positive definite, as given in {name}="
-        case Status.ILL_CONDITIONED if arguments.structure.kind == "sparse":
-            return (
-                f"The precision is singular in {dtype}, or too nearly so for a sparse matrix (a"
-                " dense one may be closer to singular)"
-            )
         case Status.ILL_CONDITIONED:
             return f"{subject} is singular, or nearly so, in {dtype}"
     return f"mean, {name} and the bounds are out of scale for {dtype}"

@@ -1,15 +1,12 @@
 """`sample_chunks`: more draws than fit in memory, a chunk at a time."""
 
-import contextlib
 import dataclasses
 import functools
 import math
-import operator
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
+from contextlib import nullcontext
 
 import jax
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
@@ -18,6 +15,8 @@ from truncax._methods.protocol import Demand
 from truncax._runtime import devices
 from truncax._runtime.batching import MAX_LANES
 from truncax._runtime.compile import at_top_level
+from truncax._runtime.integers import checked_integer
+from truncax._runtime.progress import progress_bar, require_tqdm
 from truncax._targets.kinds import Target
 from truncax._verbs.prepare import Prepared, prepared
 from truncax._verbs.request import Request
@@ -61,10 +60,11 @@ def sample_chunks(
         SamplingError: From the chunk with a draw that the method cannot finish within its budget.
     """
     request = Request.of(key, target, method, mesh)
-    count = _checked_integer("count", count, 0, _MAX_COUNT)
-    start = _checked_integer("start", start, 0, count)
+    count = checked_integer("count", count, 0, _MAX_COUNT)
+    start = checked_integer("start", start, 0, count)
     size = min(_checked_chunk_size(chunk_size, request), count)
-    bar = _progress_bar(start, count) if progress else contextlib.nullcontext
+    if progress:
+        require_tqdm()
 
     if not isinstance(target, Prepared):
         demand = Demand(count, math.prod(request.batch_shape))
@@ -78,7 +78,8 @@ def sample_chunks(
         length = min(size, count - index)
         # On a mesh, a short chunk is cut from a whole one, which is already compiled.
         shape = (length if at_top_level(request) and mesh is None else size,)
-        x, info = draw(request, index, shape, with_counts=False)
+        # The bar counts whole chunks, and stands in for the warning before a long one.
+        x, info = draw(request, index, shape, False, (lambda _: None) if progress else None)
         if isinstance(x, jax.core.Tracer):
             raise TypeError(
                 "sample_chunks is a Python iterator, and cannot run under jit, vmap or grad. Call"
@@ -89,7 +90,7 @@ def sample_chunks(
         return x
 
     def chunks(chunk: Array) -> Iterator[Array]:
-        with bar() as shown:
+        with progress_bar(count, "draws", start) if progress else nullcontext() as shown:
             for index in range(start, count, size):
                 chunk = chunk if index == start else chunk_at(index)
                 if shown is not None:
@@ -107,27 +108,7 @@ def _cut(arrays: tuple[Array, ...], size: int) -> tuple[Array, ...]:
 def _checked_chunk_size(chunk_size: int | None, request: Request) -> int:
     problems, mesh = max(1, math.prod(request.batch_shape)), request.settings.mesh
     if chunk_size is not None:
-        return _checked_integer("chunk_size", chunk_size, 1, MAX_LANES // problems)
+        return checked_integer("chunk_size", chunk_size, 1, MAX_LANES // problems)
     d = request.arguments.mean.shape[-1] if request.lift is None else request.lift.dimension
     a_device = max(1, _NUMBERS_A_CHUNK // (problems * d))
     return min(a_device * (1 if mesh is None else mesh.size), max(1, MAX_LANES // problems))
-
-
-def _checked_integer(name: str, value: Any, least: int, most: int) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
-        raise TypeError(f"{name} must be an integer, such as 10**8, not {value!r}.")
-    number = operator.index(value)
-    if not least <= number <= most:
-        raise ValueError(f"{name} must be between {least} and {most}, not {number}.")
-    return number
-
-
-def _progress_bar(start: int, count: int) -> Callable[[], Any]:
-    try:
-        from tqdm.auto import tqdm
-    except ImportError as error:
-        raise ImportError(
-            'progress=True needs tqdm. Run pip install ".[progress]" in a clone of truncax, or'
-            " pip install tqdm."
-        ) from error
-    return functools.partial(tqdm, initial=start, total=count, unit=" draws", unit_scale=True)

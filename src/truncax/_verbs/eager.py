@@ -5,7 +5,7 @@ of draws, so that the number which a call asks for is no part of any of them.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,15 +20,21 @@ from truncax._methods.protocol import Demand, Draws
 from truncax._numerics.random import Keys
 from truncax._runtime import hardware
 from truncax._runtime.compile import eager_hardware, program
-from truncax._runtime.status import Status
+from truncax._runtime.progress import warn_if_long
+from truncax._runtime.status import SamplingError, Status, is_bad_input
 from truncax._runtime.threads import in_threads
 from truncax._runtime.whole import Whole
+from truncax._targets import diagnosis
 from truncax._targets.batch import Problems
 from truncax._targets.standard import Frame
+from truncax._verbs import parts
+from truncax._verbs.outlook import Outlook
 from truncax._verbs.prepare import standard_problems
 from truncax._verbs.request import Index, Info, Request, draw_keys, index_of, result
 
-_SMALLEST_SHARE = 2**13  # numbers that are worth a thread
+Advance = Callable[[int], Any]  # is told how many more draws are done
+
+_SLOW_TO_SET_UP = 512  # dimensions
 
 
 class _Block(NamedTuple):
@@ -38,80 +44,116 @@ class _Block(NamedTuple):
 
 
 def sample(
-    request: Request, first: int, shape: tuple[int, ...], with_counts: bool
+    request: Request, first: int, shape: tuple[int, ...], with_counts: bool, advance: Advance | None
 ) -> tuple[Array, Info]:
-    """Draws from the index `first` on. Without counts, the `Info` has only its status."""
-    key, arguments, ready, settings, _ = request
-    draws, strategy = math.prod(shape), settings.strategy
+    """Draws from the index `first` on. A long call warns, unless it has a bar to `advance`.
 
+    Without counts, the `Info` has only its status, and a problem that no method starts raises.
+    """
     with hardware.using(eager_hardware(request)), jax.transfer_guard("allow"):
+        call = _Call(request, first, math.prod(shape), with_counts, advance)
+        call.run()
+        status = _spread_broken_bounds(call.whole)
+        if not with_counts and status.any():
+            call.raise_if_refused(np.asarray(status))
+        return call.whole.reshaped(shape + request.batch_shape)
+
+
+class _Call:
+    def __init__(
+        self, request: Request, first: int, draws: int, with_counts: bool, advance: Advance | None
+    ) -> None:
+        self.request, self.first, self.draws = request, first, draws
+        self.with_counts, self.advance, self.stopped = with_counts, advance, False
+        _, arguments, ready, settings, _ = request
         problems, frame = (ready.problems, ready.frame) if ready else standard_problems(arguments)
-        demand = settings.demand or Demand(draws, problems.size)
-        size, room = _sizes(problems, draws)
-        forecast = ready.forecast if ready else None
-        if size == problems.size:
-            forecast = choice.foresee(strategy, problems, demand, forecast)
-        everything = _Block(problems, forecast, (frame, arguments.lower, arguments.upper))
-        whole = Whole((draws, problems.size), problems.linear)
+        way_back = frame, arguments.lower, arguments.upper
+        self.everything = _Block(problems, ready.forecast if ready else None, way_back)
+        self.strategy = settings.strategy
+        self.demand = settings.demand or Demand(draws, problems.size)
+        self.size, self.room = parts.sizes(problems, draws)
+        self.blocks = parts.ranges(problems.size, self.size)
+        self.whole = Whole((draws, problems.size), problems.linear)
 
-        def run(task: tuple[range, list[range]]) -> None:
-            own, ranges = task
-            start = own.stop - size  # The last block is moved back to fit.
-            block = everything if size == problems.size else _block(everything, start, size)
-            for rows in ranges:
-                where = index_of(first + rows.start), np.uint32(start), np.int32(len(rows))
-                keys, blank = _start(key, block.problems, *where, room)
-                part, plans = engine.run(
-                    keys, block.problems, strategy, demand, block.forecast, blank
-                )
-                block = block._replace(forecast=plans)
-                whole.put(rows, own, _finish(block, part, strategy, with_counts))
+    def run(self) -> None:
+        """Threads share out the blocks or, if there is only one, its draws."""
+        if len(self.blocks) > 1:
+            try:
+                in_threads(self._run_block, self.blocks)
+            finally:
+                self.stopped = True
+            return
+        (own,), problems = self.blocks, self.everything.problems
+        (self.everything,) = in_threads(self._set_up, [own], problems.dimension >= _SLOW_TO_SET_UP)
+        pace = self._pace(self.everything, own)
 
-        in_threads(run, list(_tasks(draws, problems, size, room)))
-        _spread_broken_bounds(whole)
-        return whole.reshaped(shape + request.batch_shape)
+        def run_part(rows: range) -> None:
+            self._run_part(self.everything, own, rows)
+
+        shares = parts.shared_out(problems, self.draws, self.room, pace)
+        in_threads(run_part, shares, long=pace * self.draws > 1)
+
+    def raise_if_refused(self, status: np.ndarray) -> None:
+        if is_bad_input(status).any():
+            return
+        problem = int(status.any(0).argmax())
+        own = self.blocks[problem // self.size]
+        refusal = self._outlook(self._set_up(own)).refusal(problem - (own.stop - self.size))
+        if refusal is not None:
+            place = np.unravel_index(problem, self.request.batch_shape)
+            subject = f"Problem {list(map(int, place))} of the batch" if place else "This"
+            summary = diagnosis.failures_in_words(status, status[:, problem].max())
+            raise SamplingError(f"{summary} {subject} is {refusal}")
+
+    def _set_up(self, own: range) -> _Block:
+        block = self.everything
+        if len(self.blocks) > 1:  # The last block is moved back to fit.
+            block = _block(block, own.stop - self.size, self.size)
+        forecast = choice.foresee(self.strategy, block.problems, self.demand, block.forecast)
+        return block._replace(forecast=forecast)
+
+    def _outlook(self, block: _Block) -> Outlook:
+        return Outlook(self.strategy, block.problems, block.forecast or (), self.draws)
+
+    def _pace(self, block: _Block, own: range) -> float:
+        """Seconds for a draw of each of its problems. The first block speaks for the call."""
+        outlook, count = self._outlook(block), self.everything.problems.size
+        nanoseconds = outlook.costs().sum()
+        if own.start == 0 and self.advance is None:
+            seconds = outlook.seconds(nanoseconds * count / self.size)
+            warn_if_long(seconds, f"Making {self.draws * count:,} draws")
+        return nanoseconds / 1e9
+
+    def _run_block(self, own: range) -> None:
+        block = self._set_up(own)
+        for rows in parts.in_turn(block.problems, self.draws, self.room, self._pace(block, own)):
+            if not self.stopped:
+                block = self._run_part(block, own, rows)
+
+    def _run_part(self, block: _Block, own: range, rows: range) -> _Block:
+        """Returns the block with any method that had to be set up on the way."""
+        first, start = index_of(self.first + rows.start), np.uint32(own.stop - self.size)
+        problems, forecast, _ = block
+        keys, blank = _start(
+            self.request.key, problems, first, start, np.int32(len(rows)), self.room
+        )
+        part, forecast = engine.run(keys, problems, self.strategy, self.demand, forecast, blank)
+        block = block._replace(forecast=forecast)
+        self.whole.put(rows, own, _finish(block, part, self.strategy, self.with_counts))
+        if self.advance is not None:
+            jax.block_until_ready(part)
+            self.advance(len(rows) * len(own))
+        return block
 
 
-def _sizes(problems: Problems, draws: int) -> tuple[int, int]:
-    """The problems in a block, and the draws of each for which a part has room."""
-    machine, d = hardware.current(), problems.dimension
-    lanes = max(1, machine.part_numbers // max(d, 16))
-    # A block repeats the set-up of a matrix that it shares with others.
-    largest = max(lanes, 128 * d if problems.structure.kind == "dense" else 128)
-    threads = max(1, min(machine.threads(), problems.size * d // _SMALLEST_SHARE, problems.size))
-    size = math.ceil(problems.size / (threads * math.ceil(problems.size / (threads * largest))))
-    room = max(1, lanes // size)
-    if not machine.is_host:  # Its tiles are as wide as the part, so a small call gets a small one.
-        room = min(room, 16 ** math.ceil(math.log(draws, 16)))
-    return size, room
-
-
-def _tasks(
-    draws: int, problems: Problems, size: int, room: int
-) -> Iterator[tuple[range, list[range]]]:
-    """Problems, and ranges of their draws. A task sets its problems up if they are not yet."""
-    if size < problems.size:
-        for own in _ranges(problems.size, size):
-            yield own, _ranges(draws, room)
-        return
-    shares = draws * size * problems.dimension // _SMALLEST_SHARE
-    threads = max(1, min(hardware.current().threads(), shares))
-    parts = threads * math.ceil(draws / (threads * room))
-    for rows in _ranges(draws, math.ceil(draws / parts)):
-        yield range(size), [rows]
-
-
-def _ranges(total: int, size: int) -> list[range]:
-    return [range(start, min(start + size, total)) for start in range(0, total, size)]
-
-
-def _spread_broken_bounds(whole: Whole) -> None:
-    """A bound that broke in one part of the call discredits the problem's other parts too."""
+def _spread_broken_bounds(whole: Whole) -> Any:
+    """A bound that broke in one part discredits the problem's other parts. Returns the status."""
     x, info = whole.arrays()
     if info.status.any() and (broken := (info.status == Status.SADDLE_NOT_FOUND).any(0)).any():
         status = jnp.where(broken[None], np.int32(Status.SADDLE_NOT_FOUND), info.status)
         x = jnp.where(broken[None, :, None], jnp.nan, x)
         whole.replace((x, info._replace(ok=status == 0, status=status)))
+    return whole.arrays()[1].status
 
 
 def _block(everything: _Block, start: int, size: int) -> _Block:

@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from truncax._methods import choice
-from truncax._methods.protocol import Method, Plan
 from truncax._runtime.compile import at_top_level
 from truncax._runtime.progress import duration
 from truncax._targets.kinds import Target
 from truncax._verbs.checks import Shape
+from truncax._verbs.outlook import Outlook
 from truncax._verbs.prepare import Prepared, planned_draws, prepared
 
 
 def explain(target: Target | Prepared, shape: Shape | None = None) -> str:
-    """Which method `sample` would use, its expected sweeps or acceptance rate, and why.
+    """Which method `sample` would use, why, and about how long the call would take.
 
     Args:
         target: A concrete problem, a batch of them, or what `prepare` made of either.
@@ -35,35 +35,19 @@ def explain(target: Target | Prepared, shape: Shape | None = None) -> str:
         raise TypeError("explain needs a concrete target. Call it outside jit, vmap and grad.")
 
     problems, methods = ready.problems, ready.strategy.methods
-    kind = problems.structure.kind
-    subject = f"a {kind} problem" if count == 1 else f"each of {count:,} {kind} problems"
-    plural = "" if draws == 1 else "s"
-    lines = [f"For {draws:,} draw{plural} of {subject} of dimension {problems.dimension:,}:"]
+    outlook = Outlook(ready.strategy, problems, ready.forecast, draws)
     best, hopeful = choice.cheapest(ready.forecast, problems)
     best = np.where(hopeful, best, len(methods))
+    each = "" if count == 1 else f"each of {count:,} problems. The first is "
+    lines = [f"For {draws:,} draw{'s' * (draws > 1)} of {each}{outlook.subject(0)}:"]
     for index in np.unique(best):
         chosen = best == index
         name = methods[index].name if index < len(methods) else "no method"
         share = "" if count == 1 else f" for {chosen.sum():,} of them (medians follow)"
-        lines += [f"Method: {name}{share}."]
-        if index == len(methods) and ready.method is None:
-            lines += [f"  {ready.strategy.failure.message}"]
-        for method, plan in zip(methods, ready.forecast, strict=True):
-            verdict = _verdict(method, plan, ready, chosen, draws)
-            lines += [f"  {method.name.capitalize()}: {verdict}."]
+        lines += [f"Method: {name}{share}.", *outlook.verdicts(chosen)]
+        if index == len(methods):
+            lines += [outlook.remedy(chosen)]
+    if hopeful.all():
+        time = duration(outlook.seconds(outlook.costs().sum()))
+        lines += [f"The call takes {time}, besides its set-up and compilation."]
     return "\n".join(lines)
-
-
-def _verdict(
-    method: Method, plan: Plan | None, ready: Prepared, chosen: np.ndarray, draws: int
-) -> str:
-    """For the problems that it was set up for, unless it was not for most."""
-    if obstacle := method.obstacle(ready.problems):
-        return f"not set up, because {obstacle}"
-    seen = chosen & (plan is not None and ~np.isnan(plan.cost))
-    if plan is None or 2 * seen.sum() < chosen.sum():
-        return "not set up, because that is unlikely to pay"
-    cost, figure = (float(np.quantile(np.asarray(a)[seen], 0.5, method="lower")) for a in plan[:2])
-    if math.isinf(cost):
-        return method.describe(figure)
-    return f"{method.describe(figure)}; {duration(cost * draws * chosen.sum() / 1e9)} for the draws"

@@ -1,5 +1,7 @@
 """`sample` and `sample_with_info`: plain wrappers that check, around a compiled core."""
 
+import math
+
 import jax
 import numpy as np
 from jax import Array
@@ -9,6 +11,7 @@ from truncax._methods.options import Option
 from truncax._runtime import devices
 from truncax._runtime.batching import check_lane_count
 from truncax._runtime.compile import at_top_level, is_traced
+from truncax._runtime.progress import progress_bar
 from truncax._targets import diagnosis
 from truncax._targets.kinds import Target
 from truncax._targets.standard import Arguments
@@ -26,6 +29,7 @@ def sample(
     *,
     method: Option = None,
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Array:
     """Exact, independent draws, differentiable in the target by reverse mode.
 
@@ -36,6 +40,9 @@ def sample(
         method: `CFTP()`, `Tilting()`, or None to choose for each problem by predicted cost.
         mesh: Devices over which to spread the longest axis of `shape + target.batch_shape`. The
             draws are those of one device, to rounding.
+        progress: Whether to show a bar with the time left, which needs tqdm. Without it, a call
+            that is predicted to take over a minute warns. Neither happens under a transformation
+            or on a mesh.
 
     Returns:
         An array of shape `shape + target.batch_shape + (d,)`. Under a transformation such as `jit`,
@@ -46,7 +53,7 @@ def sample(
         SamplingError: If the method cannot finish within its budget.
     """
     request = Request.of(key, target, method, mesh)
-    x, info = draw(request, 0, checked_shape(shape), with_counts=False)
+    x, info = _watched(request, checked_shape(shape), progress, with_counts=False)
     raise_for_status(x, info.status, request.arguments, failures=True)
     return x
 
@@ -58,22 +65,40 @@ def sample_with_info(
     *,
     method: Option = None,
     mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> tuple[Array, Info]:
     """As `sample`, with an `Info`. A sampling failure is reported there instead of raised."""
     request = Request.of(key, target, method, mesh)
-    x, info = draw(request, 0, checked_shape(shape), with_counts=True)
+    x, info = _watched(request, checked_shape(shape), progress, with_counts=True)
     raise_for_status(x, info.status, request.arguments, failures=False)
     return x, info
 
 
+def _watched(
+    request: Request, shape: tuple[int, ...], progress: bool, with_counts: bool
+) -> tuple[Array, Info]:
+    if not (progress and _is_eager(request, shape)):
+        return draw(request, 0, shape, with_counts)
+    with progress_bar(math.prod(shape + request.batch_shape), "draws") as bar:
+        return draw(request, 0, shape, with_counts, bar.update)
+
+
+def _is_eager(request: Request, shape: tuple[int, ...]) -> bool:
+    some = 0 not in shape + request.batch_shape
+    return some and request.settings.mesh is None and at_top_level(request)
+
+
 def draw(
-    request: Request, first: int, shape: tuple[int, ...], with_counts: bool
+    request: Request,
+    first: int,
+    shape: tuple[int, ...],
+    with_counts: bool,
+    advance: eager.Advance | None = None,
 ) -> tuple[Array, Info]:
     """`shape` consecutive draws of each problem, of which the first has the index `first`."""
     check_lane_count(shape + request.batch_shape)
-    eagerly = request.settings.mesh is None and at_top_level(request)
-    if eagerly and 0 not in shape + request.batch_shape:
-        drawn = eager.sample(request, first, shape, with_counts)
+    if _is_eager(request, shape):
+        drawn = eager.sample(request, first, shape, with_counts, advance)
     else:
         drawn = traced.sample(request, index_of(first), shape)
     if request.lift is None:

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from truncax._matrices.protocol import Work
+from truncax._methods import budgets
 from truncax._methods.cftp import backward, pilot, sizes, window
 from truncax._methods.cftp.ball import Ball
 from truncax._methods.protocol import Demand, Draws, Plan
@@ -23,16 +24,19 @@ from truncax._targets.gaussian import GaussianField
 
 # After so many windows the forecast was wrong, and another method may take the draw over.
 _LEVELS_BEFORE_HAND_OVER = 5
+_ENOUGH = 8  # first windows: a budget with room for three levels
 
 
 @dataclass(frozen=True)
 class _Windows(ABC):
     max_sweeps: int
     first_window: int | None = None
+    patience: float = 0.0
 
     bounds: ClassVar[str]
     unit: ClassVar[str]
     stream: ClassVar[int]  # keeps the windows of one kind independent of the others
+    longest: ClassVar[int]  # window beyond the budget of which the forecast can be believed
 
     @abstractmethod
     def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, Any]:
@@ -71,8 +75,10 @@ class _Windows(ABC):
             length = jnp.full(problems.size, self.first_window, jnp.float32)
             return Plan(jnp.zeros_like(rival), length, shared=shared)
         length = length.astype(jnp.float32)
-        cost = 3 * sweep + (length - 1) * _time(self._step_work(problems), demand)
-        return Plan(jnp.where(length <= self.max_sweeps, cost, jnp.inf), length, shared=shared)
+        price = 3 * sweep + (length - 1) * _time(self._step_work(problems), demand)
+        price = jnp.where(length <= jnp.maximum(self.longest, self.max_sweeps), price, jnp.inf)
+        cost = budgets.cost_of(price, length <= self.max_sweeps, self.patience, demand)
+        return Plan(cost, length, shared=shared, price=price)
 
     def draw(
         self,
@@ -95,9 +101,8 @@ class _Windows(ABC):
         first = jnp.where(wanted, plan.figure, 0).astype(jnp.int32)
         levels = jnp.where(to_the_end, np.int32(31), np.int32(_LEVELS_BEFORE_HAND_OVER))
         each = len(keys.high) // problems.size
-        past = backward.Past(
-            windows, jnp.tile(first, each), jnp.tile(levels, each), self.max_sweeps
-        )
+        budget = budgets.stretched(self.max_sweeps, _ENOUGH * plan.figure, self.patience)
+        past = backward.Past(windows, *(jnp.tile(own, each) for own in (first, levels, budget)))
         progress = backward.Progress(*draws[:4])
         bulk, stragglers = sizes.tiles(problems, len(keys.high))
         if bulk != stragglers:
@@ -109,15 +114,19 @@ class _Windows(ABC):
         return jnp.where(draws.sweeps == 0, *codes)
 
     def describe(self, figure: float) -> str:
-        if figure > self.max_sweeps:
-            return f"would not coalesce within {self.max_sweeps:,} {self.unit}"
+        if figure > (longest := max(self.longest, self.max_sweeps)):
+            return f"would not coalesce within {longest:,} {self.unit}"
         return f"about {figure:,.0f} {self.unit} a draw"
+
+    def paying(self, figure: float) -> str:
+        enough = max(_ENOUGH * figure, IntervalWindows.longest)
+        return f'CFTP("{self.bounds}", max_sweeps={budgets.in_words(enough)})'
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class IntervalWindows(_Windows):
-    bounds, unit, stream = "interval", "sweeps", 0
+    bounds, unit, stream, longest = "interval", "sweeps", 0, 100_000
 
     def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, None]:
         if self.first_window is not None:
@@ -144,7 +153,7 @@ class IntervalWindows(_Windows):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class BallWindows(_Windows):
-    bounds, unit, stream = "ball", "steps", 1
+    bounds, unit, stream, longest = "ball", "steps", 1, budgets.LARGEST // _ENOUGH
 
     def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, Ball]:
         def of_matrices(matrices: Array) -> Ball:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from truncax._methods import budgets
 from truncax._methods.protocol import Demand, Draws, Plan
 from truncax._methods.tilting import sizes
 from truncax._methods.tilting.proposal import Proposal, made_again, proposal_for
@@ -17,6 +18,8 @@ from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status
 from truncax._targets.batch import Problems
 
+_ENOUGH = 40  # acceptances that a budget should be expected to hold
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -24,6 +27,7 @@ class TiltedRejection:
     max_proposals: int
     least_acceptance: float  # below which it does not try
     largest_sparse: int  # dimension at which it makes a sparse matrix dense
+    patience: float = 0.0
 
     @property
     def name(self) -> str:
@@ -56,8 +60,11 @@ class TiltedRejection:
         proposals, acceptance = lanes.map_selected(wanted, sizes.set_up_tile(d), of_tile)
         # In float32, the rate of a hopeless problem would round to that of one with no saddle.
         rate = jnp.where(acceptance > 0, jnp.maximum(acceptance, 1e-30), 0).astype(jnp.float32)
-        cost = _proposal_time(d, demand.lanes / rate) / rate
-        return Plan(jnp.where(rate >= self.least_acceptance, cost, jnp.inf), rate, proposals)
+        price = _proposal_time(d, demand.lanes / rate) / rate
+        within_budget = rate >= self.least_acceptance
+        price = jnp.where(within_budget | (rate >= _ENOUGH / budgets.LARGEST), price, jnp.inf)
+        cost = budgets.cost_of(price, within_budget, self.patience, demand)
+        return Plan(cost, rate, proposals, price=price)
 
     def draw(
         self,
@@ -84,9 +91,9 @@ class TiltedRejection:
             def draw_of(draw: Array, problem: Array) -> Array:
                 return draw * problems.size + lanes.rows(index, problem)
 
-            return accept_reject(
-                group, rate, jobs, draw_of, keys, accepted, self.max_proposals, tile
-            )
+            least = jnp.where(jobs.any(0), rate, 1).min()
+            budget = budgets.stretched(self.max_proposals, _ENOUGH / least, self.patience)
+            return accept_reject(group, least, jobs, draw_of, keys, accepted, budget, tile)
 
         start = Accepted(draws.z, draws.proposals)
         z, proposals = lanes.for_at_least(missing.any(0), size, draw_group, start)
@@ -98,6 +105,9 @@ class TiltedRejection:
 
     def describe(self, figure: float) -> str:
         return f"acceptance rate about {figure:.2g}" if figure else "has no saddle point"
+
+    def paying(self, figure: float) -> str:
+        return f"Tilting(max_proposals={budgets.in_words(_ENOUGH / figure)})"
 
 
 def _proposal_time(d: int, proposals: Any) -> Any:

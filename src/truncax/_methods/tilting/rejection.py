@@ -36,12 +36,12 @@ class _Queue(NamedTuple):
 
 def accept_reject(
     group: Proposal,
-    acceptance: Array,
+    least_acceptance: Array,
     wanted: Array,
     draw_of: Callable[[Array, Array], Array],
     keys: Keys,
     accepted: Accepted,
-    max_proposals: int,
+    max_proposals: Array | int,
     tile: int,
 ) -> Accepted:
     """Fill in row `draw_of(i, j)` for each `wanted` draw i of each problem j of the group."""
@@ -49,7 +49,7 @@ def accept_reject(
     segments, d, dtype = Segments.of(group), accepted.z.shape[-1], accepted.z.dtype
     lanes = sizes.proposals_at_once(tile, d, wanted.size)
     lane, size = jnp.arange(lanes, dtype=jnp.int32), jnp.int32(wanted.shape[1])
-    attempts_a_draw = sizes.attempts_a_draw(jnp.where(wanted.any(0), acceptance, 1).min())
+    attempts_a_draw = sizes.attempts_a_draw(least_acceptance)
     # Rounding alone cannot lift a log chance this far above zero.
     tolerance = jnp.finfo(dtype).eps ** 0.5 * d**0.5
 

@@ -1,0 +1,39 @@
+"""Tilting on singular and nearly singular matrices. 5 checks at `FALSE_ALARM`."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import truncax as tx
+from tests import oracles, strategies
+from tests.oracles import FALSE_ALARM
+from truncax._methods.tilting import ridge, trials
+
+KEY, DRAWS, WIDTH = jax.random.key(0), 8000, 1e5
+
+
+def flat_p_value(variant):
+    """The mean of the two coordinates is uniform, and a ridge pulls it to the centre."""
+    target = tx.TruncatedNormal(0, precision=[[1, -1], [-1, 1]], lower=0, upper=WIDTH)
+    with strategies.on(name=variant):  # Another description is compiled anew.
+        x = np.asarray(tx.sample(KEY, target, DRAWS, method=tx.Tilting()))
+    assert stats.kstest(x[:, 0] - x[:, 1], "norm").pvalue > FALSE_ALARM
+    return stats.kstest(x.mean(1) / WIDTH, "uniform").pvalue
+
+
+def test_the_chance_of_acceptance_pays_for_the_ridge(monkeypatch):
+    monkeypatch.setattr(ridge, "_LOSS", 2.0)  # By default the pull is too weak to see.
+    assert flat_p_value("a strong ridge") > FALSE_ALARM
+    monkeypatch.setattr(trials, "log_factor", lambda _, point, *__: 0 * point)
+    assert flat_p_value("an unpaid ridge") < FALSE_ALARM
+
+
+@pytest.mark.slow
+def test_a_precision_of_half_the_rank_on_a_wide_box():
+    factor = np.random.default_rng(0).normal(size=(20, 10))
+    problem = oracles.problem_of(0, precision=factor @ factor.T, lower=-1e4, upper=1e4)
+    target = tx.TruncatedNormal(**problem._asdict())
+    assert (
+        oracles.conditional_p_value(np.asarray(tx.sample(KEY, target, 2000)), problem) > FALSE_ALARM
+    )
