@@ -2,8 +2,10 @@
 
 from truncax import _pickles
 from truncax._estimates.integral import Moments
-from truncax._methods.options import CFTP, Tilting
+from truncax._methods.options import CFTP, Envelope, Tilting
 from truncax._runtime.status import SamplingError, Status
+from truncax._targets.constrained_normal import ConstrainedNormal
+from truncax._targets.low_rank import LowRank
 from truncax._targets.sparse_precision import SparsePrecision
 from truncax._targets.truncated_normal import TruncatedNormal
 from truncax._verbs.chunks import sample_chunks
@@ -15,7 +17,10 @@ from truncax._verbs.sample import sample, sample_with_info
 
 __all__ = [
     "CFTP",
+    "ConstrainedNormal",
+    "Envelope",
     "Info",
+    "LowRank",
     "Moments",
     "SamplingError",
     "SparsePrecision",

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
+from truncax._gradients import two_block
 from truncax._matrices.protocol import Structure
 from truncax._methods import traced
 from truncax._methods.choice import Strategy
@@ -101,7 +102,9 @@ def _transpose(
     order, problems = LaneOrder.of(keys, standard), flatten(standard, structure)
     incoming = jnp.where((status == 0)[..., None], cotangent, jnp.nan)
     lanes = jax.tree.map(order.flatten, (keys, z, incoming))
-    run = functools.partial(_all_tiles, budget=budget)
+    two_block.check_differentiable(problems)
+    tiles = two_block.all_tiles if structure.kind == "regression" else _all_tiles
+    run = functools.partial(tiles, budget=budget)
     like = vary_together((_like(problems), lanes))[0]
     by_matrix, *by_vectors = for_platform(run, like, problems, *lanes)
     totals = by_matrix.reshape(matrices), *(total.reshape(*batch, -1) for total in by_vectors)

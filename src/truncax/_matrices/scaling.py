@@ -44,6 +44,25 @@ def from_precision(precision: Array) -> Scaled:
     return Scaled(_off_diagonal(-unit), scale, variance, status)
 
 
+class Root(NamedTuple):
+    """Of a covariance."""
+
+    factor: Array  # times its transpose, the covariance
+    inverse: Array  # of the factor
+    status: Array
+    singular: Array
+
+
+def root_of(matrix: Array, is_covariance: bool) -> Root:
+    """From the covariance or its inverse."""
+    unit, scale, status = _unit_diagonal(matrix)
+    inverse, status = _invert(lax.stop_gradient(unit), status)
+    lower = cholesky(unit)
+    direct, inverted = scale[..., None] * lower.factor, lower.inverse / scale[..., None, :]
+    pair = (direct, inverted) if is_covariance else (inverted.mT, direct.mT)
+    return Root(*pair, status, _singular(inverse))
+
+
 def _unit_diagonal(matrix: Array) -> tuple[Array, Array, Array]:
     root = jnp.sqrt(_diagonal(matrix))
     unit = matrix / root[..., None] / root[..., None, :]

@@ -137,6 +137,16 @@ def _cholesky_jvp(values: tuple[Array], tangents: tuple[Array]) -> tuple[Cholesk
         return result, Cholesky(factor @ half, -half @ inverse)
 
 
+def smallest_eigenvalue_bound(matrices: Array) -> Array:
+    """At most λ_min, for matrices below the identity; zero if there is no positive bound.
+
+    Its slack is a small share of both λ_min and 1 − λ_min.
+    """
+    root = cholesky(matrices).inverse
+    identity = jnp.broadcast_to(jnp.eye(root.shape[-1], dtype=root.dtype), root.shape)
+    return jnp.nan_to_num(1 / (0.9 + largest_eigenvalue_bound(root.mT @ root - 0.9 * identity)))
+
+
 def largest_eigenvalue_bound(matrices: Array) -> Array:
     """The Frobenius norm of a high power, rooted: at least λ_max, and at most d^(1/128) times it.
 

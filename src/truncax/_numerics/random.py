@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from truncax._numerics.special import standard_quantile
+
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
 
@@ -55,6 +57,14 @@ class Keys(NamedTuple):
         """For a tile of keys, the uniforms of one step at the given sites: (sites, lanes)."""
         keys = Keys(self.high[None], self.low[None])
         return keys.fold_in(step, sites[:, None]).uniform(dtype)
+
+    def uniforms(self, step: ArrayLike, count: int, dtype: DTypeLike) -> Array:
+        """The uniforms of one step, on a new last axis."""
+        sites = jnp.expand_dims(jnp.arange(count, dtype=jnp.uint32), range(self.high.ndim))
+        return Keys(self.high[..., None], self.low[..., None]).fold_in(step, sites).uniform(dtype)
+
+    def normals(self, step: ArrayLike, count: int, dtype: DTypeLike) -> Array:
+        return standard_quantile(self.uniforms(step, count, dtype))
 
 
 def root_key(key: Array) -> Keys:

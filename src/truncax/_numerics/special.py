@@ -78,6 +78,17 @@ def upper_tail_inverse(p: Array) -> Array:
     return r * top / bottom
 
 
+def hazard(x: Array) -> Array:
+    """φ(x)/Q(x)."""
+    return jnp.where(x < 0, density(x) / (1 - upper_tail(jnp.abs(x))), x + mean_excess(jnp.abs(x)))
+
+
+def log_upper_tail(x: Array) -> Array:
+    """log Q(x), to full relative accuracy for every finite x."""
+    far_side = -0.5 * x * x - LOG_SQRT_2PI - log(jnp.abs(x) + mean_excess(jnp.abs(x)))
+    return jnp.where(x < 0, jnp.log1p(-upper_tail(jnp.abs(x))), far_side)
+
+
 def standard_quantile(u: Array) -> Array:
     """The u-quantile of the standard normal."""
     x = upper_tail_inverse(jnp.minimum(u, 1 - u))

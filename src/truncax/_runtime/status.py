@@ -22,6 +22,9 @@ class Status(IntEnum):
     SADDLE_NOT_FOUND = 9
     NOT_ACCEPTED = 10
     TOO_HARD = 11
+    LOOSE_ENVELOPE = 12
+    WEAKLY_DETERMINED = 13
+    NO_ROOM = 14
 
     @property
     def message(self) -> str:
@@ -81,8 +84,8 @@ _MESSAGES = {
         " raise max_sweeps and keep the key; a new key, or dropping the draw, would bias the rest."
     ),
     Status.SADDLE_NOT_FOUND: (
-        "Tilting found no saddle point that bounds its weights: the matrix is too nearly singular."
-        " Pass method=None or method=CFTP()."
+        "Tilting found no saddle point that bounds its weights, or a proposal rose above its"
+        " envelope: the matrix is too nearly singular. Pass method=None or method=CFTP()."
     ),
     Status.NOT_ACCEPTED: (
         "Tilting accepts too few proposals to finish within max_proposals. Pass method=None to let"
@@ -91,5 +94,19 @@ _MESSAGES = {
     Status.TOO_HARD: (
         "Every method is predicted to take too long: the matrix is too nearly singular for its size"
         " and its box. explain() gives the cost, and the method and budget with which to pay it."
+    ),
+    Status.LOOSE_ENVELOPE: (
+        "The envelope accepts too few proposals to finish within max_proposals. Pass method=None to"
+        " let truncax choose, or raise max_proposals."
+    ),
+    Status.WEAKLY_DETERMINED: (
+        "No method can finish within its default budget: in some direction few rows lie near their"
+        " bounds, as when the data are nearly separable or the noise is very small. Narrow the"
+        " prior or drop the columns that separate the data."
+    ),
+    Status.NO_ROOM: (
+        "Next to no proposal met all the constraints: together they leave an empty region, or too"
+        " small a share of that which independent ones leave. Check that they can all hold, drop"
+        " the redundant ones, and state an equality as one row with lower == upper."
     ),
 }

@@ -106,6 +106,17 @@ def cast(numbers: Numbers, dtype: np.dtype) -> Numbers:
     return numbers if numbers.dtype == dtype and not numbers.weak_type else numbers.astype(dtype)
 
 
+def broadcast(numbers: Numbers, shape: tuple[int, ...], dtype: np.dtype) -> Numbers:
+    backend = np if isinstance(numbers, np.ndarray) else jnp
+    return cast(backend.broadcast_to(numbers, shape), dtype)
+
+
+def with_rank(numbers: Numbers, rank: int, dtype: np.dtype, last: int | None = None) -> Numbers:
+    """With leading axes of size 1, and broadcast along the last axis only."""
+    *leading, own = (1,) * (rank - numbers.ndim) + numbers.shape
+    return broadcast(numbers, (*leading, last or own), dtype)
+
+
 def on_device(*arrays: Numbers) -> list[Array]:
     """One compiled call moves them several times faster than `jnp.asarray` would."""
     moved = iter(_moved([a for a in arrays if isinstance(a, np.ndarray)]))

@@ -31,6 +31,11 @@ class Problems(NamedTuple):
         return self.linear.shape[-1]
 
     @property
+    def intervals(self) -> int:
+        """How many a draw must respect: the dimension, or the rows of a factor."""
+        return self.lower.shape[-1]
+
+    @property
     def tile_size(self) -> int:
         own_matrix = math.prod(self.couplings.shape[1:]) if len(self.couplings) > 1 else 0
         return lanes.tile_size(self.structure.sites_at_once, self.dimension + own_matrix)
@@ -63,12 +68,13 @@ def flatten(standard: Standard, structure: Structure) -> Problems:
     batch = np.broadcast_shapes(
         matrix_shape, standard.status.shape, *(v.shape[:-1] for v in vectors)
     )
-    d = standard.linear.shape[-1]
     matrix_of = None
     if math.prod(matrix_shape) not in (1, math.prod(batch)):
         numbers = jnp.arange(math.prod(matrix_shape), dtype=jnp.int32).reshape(matrix_shape)
         matrix_of = jnp.broadcast_to(numbers, batch).ravel()
-    linear, lower, upper = (jnp.broadcast_to(v, (*batch, d)).reshape(-1, d) for v in vectors)
+    linear, lower, upper = (
+        jnp.broadcast_to(v, (*batch, v.shape[-1])).reshape(-1, v.shape[-1]) for v in vectors
+    )
     return Problems(
         couplings=standard.couplings.reshape(-1, *entry_shape),
         structure=structure,

@@ -1,18 +1,31 @@
 """Every kind of target that the verbs accept, and its reduction."""
 
+from truncax._targets import linear
+from truncax._targets.constrained_normal import ConstrainedNormal
+from truncax._targets.low_rank import LowRank
 from truncax._targets.reduction import Reduction
 from truncax._targets.standard import arguments_of
 from truncax._targets.truncated_normal import TruncatedNormal
 
-Target = TruncatedNormal
+Target = TruncatedNormal | ConstrainedNormal
 
 
 def checked_target(target: Target) -> Target:
     if not isinstance(target, Target):
-        raise TypeError(f"target must be a truncax.TruncatedNormal, not {type(target).__name__}.")
+        raise TypeError(
+            "target must be a truncax.TruncatedNormal or ConstrainedNormal, not"
+            f" {type(target).__name__}."
+        )
     return target
 
 
-def reduced(target: Target) -> Reduction:
-    """A reduction that can see that a concrete target is invalid raises, in the target's terms."""
-    return Reduction(arguments_of(checked_target(target)))
+def reduced(target: Target, form: linear.Form | None = None) -> Reduction:
+    """In the given form, if the target has it.
+
+    A reduction that can see that a concrete target is invalid raises, in the target's terms.
+    """
+    if isinstance(target := checked_target(target), ConstrainedNormal):
+        return linear.constrained(target, form)
+    if isinstance(target.cov, LowRank):
+        return linear.low_rank(target, target.cov, form)
+    return Reduction(arguments_of(target))

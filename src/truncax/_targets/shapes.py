@@ -24,8 +24,12 @@ def problem_shape(
                 f" of length {d}, or pass a scalar."
             )
     batches = {name: matrix[:-2]} | {key: shape[:-1] for key, shape in (vectors | bounds).items()}
+    return (*common_batch(batches), d)
+
+
+def common_batch(batches: dict[str, Shape]) -> Shape:
     try:
-        return (*np.broadcast_shapes(*batches.values()), d)
+        return np.broadcast_shapes(*batches.values())
     except ValueError:
         listed = ", ".join(f"{key} {batch}" for key, batch in batches.items())
         raise ValueError(

@@ -15,17 +15,19 @@ from jax import Array, lax
 
 from truncax._matrices import scaling
 from truncax._matrices.dense import Dense
+from truncax._matrices.factor import Factor
 from truncax._matrices.protocol import Structure
 from truncax._matrices.sparse import Sparse
 from truncax._runtime.status import Status, first_status
+from truncax._targets.low_rank import LowRank
 from truncax._targets.sparse_precision import SparsePrecision
-from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
 
 # The law is 1-strongly log-concave in the norm of P, so a cut this many units beyond its bulk loses
 # less than exp(−12²/2) < 2⁻¹⁰⁰ of it: far less than one cell of a float64 uniform.
 _CUT = 12.0
 # The most that rounding may move a conditional mean, in conditional deviations.
-_LARGEST_BLUR = 1e-2
+LARGEST_BLUR = 1e-2
 
 
 @jax.tree_util.register_dataclass
@@ -50,12 +52,23 @@ def arguments_of(target: TruncatedNormal) -> Arguments:
         for vector in (target.mean, target.lower, target.upper)
     )
     given = target.precision if target.cov is None else target.cov
+    if isinstance(given, LowRank):
+        given = _dense_covariance(given)
     sparse = isinstance(given, SparsePrecision)
     (entries,) = jax.tree.leaves(given)
     missing = len(shape) + (0 if sparse else 1) - entries.ndim
     entries = entries.reshape((1,) * missing + entries.shape) if missing else entries
     structure = Sparse.of(given._pattern) if isinstance(given, SparsePrecision) else Dense()
     return Arguments(mean, entries, lower, upper, structure, target.cov is not None)
+
+
+def _dense_covariance(cov: LowRank) -> Array:
+    if cov.shape[-1] > MAX_DENSE_DIMENSION:
+        raise ValueError(
+            f"cov is a LowRank of dimension {cov.shape[-1]}, and this call needs it as a dense"
+            f" matrix, of dimension at most {MAX_DENSE_DIMENSION}. Use truncax.sample."
+        )
+    return cov._dense()
 
 
 class Standard(NamedTuple):
@@ -69,7 +82,7 @@ class Standard(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The way back from z to x."""
+    """The way back from z to x. The scale is None if they are the same."""
 
     origin: Array
     scale: Array
@@ -78,6 +91,9 @@ class Frame(NamedTuple):
 
 def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
     mean, lower, upper = arguments.mean, arguments.lower, arguments.upper
+    if isinstance(arguments.structure, Factor):  # Its reduction has checked and scaled it.
+        status = first_status((jnp.isnan(mean).any(-1), Status.NOT_FINITE))
+        return Standard(arguments.matrix, mean, lower, upper, status), Frame(mean, None, mean)
     scaled, structure = scaled_matrix(arguments), arguments.structure
     scale = jnp.broadcast_to(scaled.scale, mean.shape)
 
@@ -102,7 +118,7 @@ def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
     resolved = pinned | (jnp.abs(origin) * scale * limits.eps < 1)
     # A far coordinate pulls on its neighbours with terms that are huge and may have to cancel.
     pulls = structure.times(jnp.abs(scaled.couplings), jnp.abs(centre))
-    resolved &= pulls * limits.eps * jnp.minimum(box[1] - box[0], 1) < _LARGEST_BLUR
+    resolved &= pulls * limits.eps * jnp.minimum(box[1] - box[0], 1) < LARGEST_BLUR
     unbounded = jnp.isinf(scaled.variance) & (jnp.isinf(lower) | jnp.isinf(upper))
     status = first_status(
         ((~jnp.isfinite(mean) | jnp.isnan(lower) | jnp.isnan(upper)).any(-1), Status.NOT_FINITE),
@@ -116,9 +132,11 @@ def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
 
 def restore(z: Array, frame: Frame, lower: Array, upper: Array) -> Array:
     """The draws x for draws z, which may have more leading axes than the problems."""
+    if frame.scale is None:
+        return z
     spread = functools.partial(jnp.broadcast_to, shape=z.shape)
     x = spread(frame.origin) + z / spread(frame.scale)
-    return _undo_rounding(x, spread(lower), spread(upper))
+    return undo_rounding(x, spread(lower), spread(upper))
 
 
 def is_empty(lower: Array, upper: Array) -> Array:
@@ -126,12 +144,12 @@ def is_empty(lower: Array, upper: Array) -> Array:
 
 
 @jax.custom_jvp
-def _undo_rounding(x: Array, lower: Array, upper: Array) -> Array:
+def undo_rounding(x: Array, lower: Array, upper: Array) -> Array:
     """Scaling back can leave the box by a last digit. That is no part of the derivative."""
     return jnp.clip(x, lower, upper)
 
 
-_undo_rounding.defjvp(lambda values, tangents: (_undo_rounding(*values), tangents[0]))
+undo_rounding.defjvp(lambda values, tangents: (undo_rounding(*values), tangents[0]))
 
 
 def _cut(centre: Array, linear: Array, scaled: scaling.Scaled, structure: Structure) -> Array:

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import Array
 
 from truncax._targets import arrays
 from truncax._targets.labels import COORDINATES, Labelled, Labels, explicit
+from truncax._targets.low_rank import LowRank
 from truncax._targets.reader import Reader
 from truncax._targets.shapes import problem_shape
 from truncax._targets.sparse_precision import SparsePrecision
@@ -19,6 +19,7 @@ from truncax._targets.sparse_precision import SparsePrecision
 MAX_DENSE_DIMENSION = 8192
 
 _FIELDS = ("mean", "cov", "precision", "lower", "upper")
+_STORAGE = {SparsePrecision: "sparse", LowRank: "low rank"}
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -31,7 +32,7 @@ class TruncatedNormal(Labelled):
 
     Args:
         mean: The mean before truncation: (..., d), or a scalar.
-        cov: The covariance before truncation: (..., d, d), with d at most 8192, or a
+        cov: The covariance before truncation: (..., d, d), with d at most 8192; a `LowRank`; or a
             `scipy.stats.Covariance`.
         precision: Its inverse, instead of `cov`: dense, `scipy.sparse` or a `SparsePrecision`.
             It may be singular if every bound is finite.
@@ -41,7 +42,7 @@ class TruncatedNormal(Labelled):
     """
 
     mean: Array
-    cov: Array | None
+    cov: Array | LowRank | None
     precision: Array | SparsePrecision | None
     lower: Array
     upper: Array
@@ -58,15 +59,16 @@ class TruncatedNormal(Labelled):
         upper: Any = None,
         _labels: Labels = (),
     ) -> None:
-        name, matrix = _one_matrix(cov, precision)
-        sparse = isinstance(matrix, SparsePrecision)
+        name, matrix = one_matrix(cov, precision)
+        sparse, low_rank = isinstance(matrix, SparsePrecision), isinstance(matrix, LowRank)
         reader = Reader(_labels)
         numbers = {"mean": reader.array("mean", mean)}
+        entries: Any
         if sparse:
             entries = reader.array(name, matrix.values)
             reader.expect(COORDINATES, matrix.shape[-1])
         else:
-            entries = reader.square(name, matrix)
+            entries = matrix._read_by(reader) if low_rank else reader.square(name, matrix)
         numbers["lower"] = reader.array("lower", lower, absent=-np.inf)
         numbers["upper"] = reader.array("upper", upper, absent=np.inf)
         dtype, shape = reader.dtype, _problem_shape(name, matrix if sparse else entries, **numbers)
@@ -83,9 +85,12 @@ class TruncatedNormal(Labelled):
         arrays.check_bounds_stay_apart(numbers["lower"], numbers["upper"], dtype)
 
         # With every batch axis in place, the leaves stay aligned when `vmap` adds another.
-        missing = len(shape) + (not sparse) - entries.ndim
-        entries = arrays.cast(entries[(None,) * missing] if missing else entries, dtype)
-        vectors = (_broadcast(value, shape, dtype) for value in numbers.values())
+        if low_rank:
+            entries = entries._placed(len(shape) - 1, dtype)
+        else:
+            missing = len(shape) + (not sparse) - entries.ndim
+            entries = arrays.cast(entries[(None,) * missing] if missing else entries, dtype)
+        vectors = (arrays.broadcast(value, shape, dtype) for value in numbers.values())
         entries, *moved = arrays.on_device(entries, *vectors)
         fields = dict(zip(numbers, moved, strict=True))
         fields[name] = matrix.with_values(entries) if sparse else entries
@@ -94,13 +99,13 @@ class TruncatedNormal(Labelled):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape of the batch of problems."""
-        name, matrix = _one_matrix(self.cov, self.precision)
+        name, matrix = one_matrix(self.cov, self.precision)
         return _problem_shape(name, matrix, self.mean, self.lower, self.upper)[:-1]
 
     @property
     def event_shape(self) -> tuple[int]:
         """(d,), the shape of one draw."""
-        return (_one_matrix(self.cov, self.precision)[1].shape[-1],)
+        return (one_matrix(self.cov, self.precision)[1].shape[-1],)
 
     @property
     def dtype(self) -> np.dtype:
@@ -109,12 +114,12 @@ class TruncatedNormal(Labelled):
 
     def __repr__(self) -> str:
         try:
-            name, matrix = _one_matrix(self.cov, self.precision)
+            name, matrix = one_matrix(self.cov, self.precision)
             parts = [
                 f"batch_shape={self.batch_shape}",
                 f"event_shape={self.event_shape}",
                 f"dtype={self.dtype}",
-                f"{name}={'sparse' if isinstance(matrix, SparsePrecision) else 'dense'}",
+                f"{name}={_STORAGE.get(type(matrix), 'dense')}",
             ]
         except (AttributeError, ValueError):  # `tree.map` can leave anything in the fields.
             parts = [f"{name}={reprlib.repr(getattr(self, name))}" for name in _FIELDS]
@@ -140,12 +145,7 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
-def _broadcast(numbers: arrays.Numbers, shape: tuple[int, ...], dtype: np.dtype) -> arrays.Numbers:
-    backend = np if isinstance(numbers, np.ndarray) else jnp
-    return arrays.cast(backend.broadcast_to(numbers, shape), dtype)
-
-
-def _one_matrix(cov: Any, precision: Any) -> tuple[str, Any]:
+def one_matrix(cov: Any, precision: Any) -> tuple[str, Any]:
     if (cov is None) == (precision is None):
         given = "neither" if cov is None else "both"
         raise ValueError(f"Pass exactly one of cov and precision; you passed {given}.")
@@ -159,6 +159,8 @@ def _one_matrix(cov: Any, precision: Any) -> tuple[str, Any]:
             "precision cannot be a jax.experimental.sparse array. Pass a scipy.sparse matrix, or"
             " SparsePrecision(pattern).with_values(values) if the values are traced."
         )
+    if isinstance(precision, LowRank):
+        raise TypeError("precision cannot be a LowRank, which is a covariance. Pass it as cov.")
     if scipy.sparse.issparse(precision):
         return "precision", SparsePrecision(precision)
     if arrays.is_scipy_covariance(cov):
@@ -169,10 +171,10 @@ def _one_matrix(cov: Any, precision: Any) -> tuple[str, Any]:
 def _problem_shape(name: str, matrix: Any, mean: Any, lower: Any, upper: Any) -> tuple[int, ...]:
     bounds = {"lower": lower.shape, "upper": upper.shape}
     shape = problem_shape(name, matrix.shape, {"mean": mean.shape}, bounds)
-    if shape[-1] > MAX_DENSE_DIMENSION and not isinstance(matrix, SparsePrecision):
+    if shape[-1] > MAX_DENSE_DIMENSION and not isinstance(matrix, SparsePrecision | LowRank):
         raise ValueError(
             f"{name} is a dense matrix of dimension {shape[-1]}, and the limit is"
-            f" {MAX_DENSE_DIMENSION}. Pass a scipy.sparse precision, or split the problem into"
-            " independent blocks."
+            f" {MAX_DENSE_DIMENSION}. Pass a scipy.sparse precision or a LowRank, or split the"
+            " problem into independent blocks."
         )
     return shape

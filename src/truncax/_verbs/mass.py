@@ -6,25 +6,28 @@ import jax
 import numpy as np
 from jax import Array
 
-from truncax._estimates import density, lattice
+from truncax._estimates import density, lattice, linear
 from truncax._estimates.integral import Moments
 from truncax._estimates.lattice import Rule
 from truncax._runtime.status import USE_FLOAT64, SamplingError, Status
 from truncax._targets import diagnosis
+from truncax._targets.kinds import Target
+from truncax._targets.lifts import FromCoefficients, FromRows
 from truncax._targets.points import checked_points
-from truncax._targets.standard import Arguments, arguments_of
+from truncax._targets.standard import Arguments
 from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
-from truncax._verbs import integrals
+from truncax._verbs import integrals, linear_mass
 from truncax._verbs.checks import checked_key
 
 
 def log_mass(
-    key: Array, target: TruncatedNormal, *, num_points: int | None = None, progress: bool = False
+    key: Array, target: Target, *, num_points: int | None = None, progress: bool = False
 ) -> tuple[Array, Array]:
     """An estimate of log P(lower ≤ Y ≤ upper) for Y ~ N(mean, cov), differentiable in the target.
 
     A pinned coordinate contributes its density, so this is the log-likelihood of censored data.
-    An interval that ends at upper = −inf, or starts at lower = inf, gives −inf.
+    An interval that ends at upper = −inf, or starts at lower = inf, gives −inf. For a
+    `ConstrainedNormal` it is the log chance of the constraints: a regression's marginal likelihood.
 
     Args:
         key: A JAX random key, typed or legacy.
@@ -43,8 +46,11 @@ def log_mass(
         ValueError: If the target is invalid, singular or of a dimension above 8192.
         SamplingError: If the estimate cannot be trusted.
     """
-    arguments = _dense_enough(target)
-    rule = lattice.replicated(num_points, *target.event_shape)
+    reduction = linear_mass.reduction_of(target)
+    if linear_mass.is_regression(reduction):
+        return linear_mass.log_mass(checked_key(key), target, reduction, num_points)
+    arguments = _dense_enough(reduction.arguments)
+    rule = lattice.replicated(num_points, arguments.mean.shape[-1])
     value, standard_error, checks = integrals.of_each(
         density.log_mass, checked_key(key), arguments, rule, progress
     )
@@ -52,9 +58,7 @@ def log_mass(
     return value, standard_error
 
 
-def log_prob(
-    key: Array, target: TruncatedNormal, x: Any, *, num_points: int | None = None
-) -> Array:
+def log_prob(key: Array, target: Target, x: Any, *, num_points: int | None = None) -> Array:
     """The log density of the truncated law at x, differentiable in the target and in x.
 
     It is normalised as in `log_mass`, whose other arguments and failures it shares. With pinned
@@ -66,11 +70,13 @@ def log_prob(
     Returns:
         An array of the broadcast shape, which is −inf where x is outside the box.
     """
+    if linear_mass.reduction_of(target).lift is not None:
+        return linear_mass.log_prob(target, x, log_mass(key, target, num_points=num_points)[0])
     return _log_prob(checked_key(key), target, x, num_points)
 
 
 def moments(
-    key: Array, target: TruncatedNormal, *, num_points: int | None = None, progress: bool = False
+    key: Array, target: Target, *, num_points: int | None = None, progress: bool = False
 ) -> Moments:
     """Estimates of the truncated law's mean and covariance, differentiable in the target.
 
@@ -92,8 +98,8 @@ def smooth_moments(target: TruncatedNormal, num_points: int | None) -> Moments:
     return _moments(None, target, num_points, progress=False)
 
 
-def _log_prob(key: Array | None, target: TruncatedNormal, x: Any, num_points: int | None) -> Array:
-    arguments = _dense_enough(target)
+def _log_prob(key: Array | None, target: Target, x: Any, num_points: int | None) -> Array:
+    arguments = _dense_enough(linear_mass.reduction_of(target, dense=True).arguments)
     rule = (lattice.single if key is None else lattice.replicated)(num_points, *target.event_shape)
     value, checks = integrals.at_points(
         density.log_prob, key, arguments, checked_points(x, target), rule
@@ -102,24 +108,27 @@ def _log_prob(key: Array | None, target: TruncatedNormal, x: Any, num_points: in
     return value
 
 
-def _moments(
-    key: Array | None, target: TruncatedNormal, num_points: int | None, progress: bool
-) -> Moments:
-    arguments = _dense_enough(target)
-    rule = lattice.for_moments(num_points, *target.event_shape)
-    rule = lattice.single(rule.num_points, *target.event_shape) if key is None else rule
+def _moments(key: Array | None, target: Target, num_points: int | None, progress: bool) -> Moments:
+    reduction = linear_mass.reduction_of(target, dense=True)
+    if key is not None and isinstance(reduction.lift, FromCoefficients):
+        return linear_mass.moments(key, reduction, num_points)
+    arguments = _dense_enough(reduction.arguments)
+    rule = lattice.for_moments(num_points, d := arguments.mean.shape[-1])
+    rule = lattice.single(rule.num_points, d) if key is None else rule
     found, checks = integrals.of_each(density.moments, key, arguments, rule, progress)
     _raise_unless_trusted(found.mean, checks, arguments, rule)
+    if isinstance(reduction.lift, FromRows):
+        return linear.moments_given_rows(reduction.lift, found)
     return found
 
 
-def _dense_enough(target: TruncatedNormal) -> Arguments:
-    if isinstance(target, TruncatedNormal) and target.event_shape[0] > MAX_DENSE_DIMENSION:
+def _dense_enough(arguments: Arguments) -> Arguments:
+    if (d := arguments.lower.shape[-1]) > MAX_DENSE_DIMENSION:
         raise ValueError(
-            f"target has dimension {target.event_shape[0]}, and integrals over its box need a dense"
+            f"target has dimension {d}, and integrals over its box need a dense"
             f" matrix, of dimension at most {MAX_DENSE_DIMENSION}. Split it into smaller blocks."
         )
-    return arguments_of(target)
+    return arguments
 
 
 def _raise_unless_trusted(

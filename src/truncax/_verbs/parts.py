@@ -43,6 +43,6 @@ def ranges(total: int, size: int) -> list[range]:
 
 
 def _threads(problems: Problems, draws: int, seconds: float) -> int:
-    numbers = draws * problems.size * problems.dimension
+    numbers = draws * problems.size * problems.intervals
     shares = max(1, numbers // _SMALLEST_SHARE, int(seconds / _SHORTEST_SHARE))
     return min(hardware.current().threads(), shares)

@@ -10,7 +10,7 @@ import numpy as np
 
 from truncax._methods import choice
 from truncax._methods.choice import Forecast, Strategy
-from truncax._methods.options import Option, Tilting, strategy_for
+from truncax._methods.options import Option, Tilting, form_for, strategy_for
 from truncax._methods.protocol import Demand
 from truncax._runtime import hardware
 from truncax._runtime.compile import at_top_level, eager_hardware, program
@@ -122,7 +122,8 @@ def planned_draws(target: Target, shape: Shape | None) -> int:
 
 def reduction_for(target: Target, method: Option | Strategy) -> tuple[Reduction, Strategy]:
     """The problem that stands for the target, and the methods that may work on it."""
-    reduction, strategy = reduced(target), strategy_for(method)
+    reduction = reduced(target, form_for(method))
+    strategy = strategy_for(method, reduction.arguments.structure.kind)
     d = reduction.arguments.mean.shape[-1]
     if isinstance(method, Tilting) and d > MAX_DENSE_DIMENSION:
         raise ValueError(

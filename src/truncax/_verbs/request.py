@@ -28,7 +28,7 @@ class Info(NamedTuple):
         ok: Whether the draw is exact. If not, it is NaN.
         status: Why not, as a code of `Status`.
         sweeps: The summed length of the windows that coupling from the past went back through.
-        proposals: The number of the tilting proposal that was accepted, or 0 if none was.
+        proposals: The number of the proposal that was accepted, or 0 if none was.
     """
 
     ok: Array

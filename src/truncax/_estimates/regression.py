@@ -1,0 +1,126 @@
+"""The mass and the moments of a regression, by importance sampling around its mode.
+
+The proposal is a mixture of normals: half of it is Laplace's, and the rest are wider, for skewed
+posteriors. Points come in mirrored pairs, which cancels the skew's leading term. The proposal is
+held fixed under differentiation, so gradients are those of the weights.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import logsumexp
+
+from truncax._estimates.integral import Moments
+from truncax._matrices.factor import times
+from truncax._methods.regression import energy
+from truncax._methods.regression.energy import Regression
+from truncax._numerics.random import Keys, root_key
+from truncax._targets.batch import flatten
+from truncax._targets.standard import Arguments, standardise
+
+_REPLICATES = 16
+# The logarithms of the mixture's deviations, times √p.
+_WIDTHS = np.array([0, 0, 0, 0, 0.4, 1, 2, 4])
+_USUAL_POINTS = 8192
+
+
+class Sums(NamedTuple):
+    """Batch axes first, and then replicates. Weights are relative to `log_scale`."""
+
+    log_scale: Array
+    centre: Array  # of w; the steps are from here
+    weights: Array
+    squared_weights: Array
+    steps: Array | None  # weighted
+    products: Array | None
+
+    @property
+    def effective_points(self) -> Array:
+        return self.weights.sum(-1) ** 2 / self.squared_weights.sum(-1)
+
+    def log_mass(self) -> tuple[Array, Array]:
+        """And its standard error."""
+        mean = self.weights.mean(-1)
+        value = self.log_scale + jnp.log(mean)
+        rounding = 4 * jnp.finfo(value.dtype).eps * jnp.abs(value)
+        return value, lax.stop_gradient(jnp.hypot(_error(self.weights, -1) / mean, rounding))
+
+    def moments(self, mean: Array, root: Array) -> Moments:
+        """Of mean + root·w."""
+        assert self.steps is not None
+        assert self.products is not None
+        total, each = self.weights.mean(-1)[..., None, None], root[..., None, :, :]
+        share = self.weights[..., None] / total
+        first = times(each, self.steps / total)
+        second = each @ (self.products / total[..., None]) @ each.mT
+
+        shift = first.mean(-2, keepdims=True)
+        cross = first[..., None] * shift[..., None, :]
+        second += share[..., None] * shift[..., None] * shift[..., None, :] - cross - cross.mT
+        cov = second.mean(-3, keepdims=True)
+        errors = _error(first - share * shift, -2), _error(second - share[..., None] * cov, -3)
+        centre, cov = mean + times(root, self.centre) + shift[..., 0, :], cov[..., 0, :, :]
+        return Moments(centre, (cov + cov.mT) / 2, *lax.stop_gradient(errors))
+
+
+def points_for(num_points: int | None) -> int:
+    return max(256, 1 << ((num_points or _USUAL_POINTS) - 1).bit_length())
+
+
+@functools.partial(jax.jit, static_argnames=("num_points", "with_moments"))
+@jax.default_matmul_precision("highest")
+def sums(key: Array, arguments: Arguments, num_points: int, with_moments: bool) -> Sums:
+    problems = flatten(standardise(arguments)[0], arguments.structure)
+    count = problems.size
+    tile = max(1, min(count, energy.tile_size(problems) // 4))
+
+    def of_tile(index: Array) -> Sums:
+        keys = root_key(key).fold_in(index)
+        return _sums(keys, Regression.of(problems, index), num_points, with_moments)
+
+    index = jnp.minimum(jnp.arange(-(-count // tile) * tile, dtype=jnp.int32), count - 1)
+    batch = arguments.mean.shape[:-1]
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count].reshape(batch + leaf.shape[2:]),
+        lax.map(of_tile, index.reshape(-1, tile)),
+    )
+
+
+def _sums(keys: Keys, regression: Regression, num_points: int, with_moments: bool) -> Sums:
+    peak = energy.find_peak(lax.stop_gradient(regression))
+    lower, upper = regression.seen_from(peak.centre)
+    peak, p, dtype = peak._replace(lower=lower, upper=upper), peak.centre.shape[-1], lower.dtype
+    log_widths = jnp.asarray(_WIDTHS / math.sqrt(p), dtype)[:, None, None]
+    places = jnp.arange(len(_WIDTHS), dtype=jnp.uint32)[:, None]
+
+    @jax.checkpoint
+    def one_round(number: Array) -> tuple[Array, ...]:
+        own = Keys(keys.high[None], keys.low[None]).fold_in(number, places)
+        v = jnp.exp(log_widths) * own.normals(0, p, dtype)
+        v = jnp.concatenate([v, -v])
+        parts = -(v * v).sum(-1)[None] / 2 * jnp.exp(-2 * log_widths) - p * log_widths
+        step = times(peak.basis, v)
+        log_proposal = logsumexp(parts, 0) - math.log(len(_WIDTHS))
+        weights = jnp.exp(-peak.rise(regression.factor, step) - log_proposal)
+        weighted = weights[..., None] * step
+        moments = weighted.sum(0), jnp.einsum("kbi,kbj->bij", weighted, step)
+        return weights.sum(0), (weights**2).sum(0), *(moments if with_moments else (None, None))
+
+    def one_replicate(numbers: Array) -> tuple[Array, ...]:
+        return jax.tree.map(lambda leaf: leaf.sum(0), lax.map(one_round, numbers))
+
+    rounds = jnp.arange(num_points // (2 * len(_WIDTHS)), dtype=jnp.uint32)
+    totals = lax.map(one_replicate, rounds.reshape(_REPLICATES, -1))
+    at_centre = (peak.centre**2).sum(-1) / 2 + peak.losses.sum(-1)
+    volume = jnp.log(jnp.diagonal(peak.basis, axis1=-2, axis2=-1)).sum(-1)
+    log_scale = volume - at_centre - math.log(num_points / _REPLICATES)
+    return Sums(log_scale, peak.centre, *jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), totals))
+
+
+def _error(replicates: Array, axis: int) -> Array:
+    return replicates.std(axis, ddof=1) / math.sqrt(_REPLICATES)

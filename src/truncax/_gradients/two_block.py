@@ -1,0 +1,123 @@
+"""The way back for a regression's draws: along the two-block Gibbs sampler, not single sites.
+
+With H = I + FᵀF, a step draws z_i = q_i(F_i·w′, u_i) and then w from N(H⁻¹Fᵀz, H⁻¹). Holding the
+normal's noise fixed, and with b halfway between w and its mean,
+
+    H dw = dFᵀ(z − Fb) + Fᵀ(dz − dF b).
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from truncax._matrices.factor import times, transposed_times
+from truncax._methods.factor.chain import Coordinates
+from truncax._methods.regression import energy
+from truncax._methods.regression.energy import Regression
+from truncax._numerics import normal
+from truncax._numerics.control import fori_loop, while_loop
+from truncax._numerics.random import GRADIENT, Keys
+from truncax._runtime import lanes
+from truncax._targets.batch import Problems
+
+_NEGLIGIBLE = 1e-6  # as a share of the cotangent that came in, in the metric of the chain
+
+
+class _Path(NamedTuple):
+    """Lanes come first."""
+
+    w: Array
+    z: Array  # drawn given w
+    cotangent: Array  # of v, where w = Rv
+
+
+def check_differentiable(problems: Problems) -> None:
+    if problems.structure.kind == "constrained":
+        raise TypeError(
+            "These draws have no gradient, because the constraints without noise are linearly"
+            " dependent, or are among very many. Give every constraint a little noise, drop the"
+            " redundant ones or, to hold the draws fixed, pass jax.lax.stop_gradient(target)."
+        )
+
+
+@functools.partial(jax.jit, static_argnames="budget")
+def all_tiles(
+    problems: Problems, keys: Keys, w: Array, incoming: Array, budget: int
+) -> tuple[Array, Array, Array, Array]:
+    """The cotangents of the factors, the linear terms and the bounds."""
+    count, shared = len(w), problems.size == 1
+    tile = min(
+        count, lanes.tile_size(1, problems.intervals) if shared else energy.tile_size(problems)
+    )
+
+    def add(total: Array, index: Array, part: Array) -> Array:
+        return total + part.sum(0)[None] if len(total) == 1 else total.at[index].add(part)
+
+    def one_tile(number: Array, sums: Regression) -> Regression:
+        slots = number * tile + jnp.arange(tile, dtype=jnp.int32)
+        own = jnp.minimum(slots, count - 1)
+        index, seed = own % problems.size, jnp.where((slots < count)[:, None], incoming[own], 0)
+        tile_keys = Keys(keys.high[own], keys.low[own]).fold_in(GRADIENT)
+        parts = _pull_back(Regression.of(problems, index), tile_keys, w[own], seed, budget)
+        return Regression(*map(add, sums, (problems.matrices(index), index, index), parts))
+
+    nothing = Regression(*map(jnp.zeros_like, (problems.couplings, problems.lower, problems.upper)))
+    factor, lower, upper = fori_loop(-(-count // tile), one_tile, nothing)
+    return factor, jnp.zeros_like(problems.linear), lower, upper
+
+
+def _pull_back(
+    regression: Regression, keys: Keys, w: Array, incoming: Array, budget: int
+) -> Regression:
+    """For a tile. A lane whose cotangent has not faded within the budget gets NaN."""
+    (factor, lower, upper), bounded = regression, regression.bounded
+    (n, p), pinned = factor.shape[-2:], lower == upper
+    basis = Coordinates.of(regression, jnp.zeros((len(lower), p), w.dtype)).basis
+    incoming = transposed_times(basis, incoming)
+    negligible = _NEGLIGIBLE * jnp.linalg.norm(incoming, axis=-1, keepdims=True)
+    State = tuple[Array, _Path, Regression]
+
+    def rows_given(index: Array, mean: Array) -> Array:
+        z = normal.quantile(keys.uniforms(2 * index, n, w.dtype), mean, lower, upper)
+        return jnp.where(bounded, z, 0)
+
+    def outer(rows: Array, columns: Array) -> Array:
+        return (rows.T @ columns)[None] if len(factor) == 1 else rows[..., None] * columns[:, None]
+
+    def step_back(state: State) -> State:
+        index, (w, z, cotangent), sums = state
+        centre = times(basis, transposed_times(basis, transposed_times(factor, z)))
+        earlier = centre + times(basis, keys.normals(2 * index + 1, p, w.dtype))
+        mean, halfway, pull = times(factor, earlier), (w + centre) / 2, times(basis, cotangent)
+
+        by_z = jnp.where(bounded, times(factor, pull), 0)
+        below, above = normal.tails(z, mean, lower, upper)
+        slopes = normal.quantile_slopes(z, below, above, mean, lower, upper)
+        by_mean, by_lower, by_upper = (
+            by_z * jnp.where(pinned, if_pinned, slope)
+            for slope, if_pinned in zip(slopes, (0, 0.5, 0.5), strict=True)
+        )
+        residual = jnp.where(bounded, z - times(factor, halfway), 0)
+        by_factor = outer(residual, pull) - outer(by_z, halfway) + outer(by_mean, earlier)
+
+        rest = transposed_times(basis, transposed_times(factor, by_mean))
+        rest = jnp.where(jnp.linalg.norm(rest, axis=-1, keepdims=True) <= negligible, 0, rest)
+        sums = jax.tree.map(jnp.add, sums, Regression(by_factor, by_lower, by_upper))
+        return index + 1, _Path(earlier, rows_given(index + 1, mean), rest), sums
+
+    def fading(state: State) -> Array:
+        return (jnp.abs(state[1].cotangent) > 0).any() & (state[0] < budget)
+
+    z = rows_given(jnp.int32(0), times(factor, w))
+    nothing = Regression(jnp.zeros_like(factor), jnp.zeros_like(z), jnp.zeros_like(z))
+    _, path, sums = while_loop(fading, step_back, (jnp.int32(0), _Path(w, z, incoming), nothing))
+    faded = (path.cotangent == 0).all(-1)
+
+    def if_faded(part: Array) -> Array:
+        trusted = faded.all(keepdims=True) if len(part) == 1 else faded
+        return jnp.where(jnp.expand_dims(trusted, range(1, part.ndim)), part, jnp.nan)
+
+    return jax.tree.map(if_faded, sums)

@@ -1,0 +1,1 @@
+"""Rejection from a radial envelope, for regressions with few coefficients."""

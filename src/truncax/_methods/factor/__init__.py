@@ -1,0 +1,1 @@
+"""Coupling from the past with factor bounds, for regressions with many coefficients."""

@@ -1,0 +1,1 @@
+"""Tilting on a subset of the constraints, and rejection on the others."""

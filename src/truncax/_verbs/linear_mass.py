@@ -1,0 +1,106 @@
+"""What `log_mass`, `log_prob` and `moments` need beyond boxes, for linear targets."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from truncax._estimates import linear, regression
+from truncax._estimates.integral import Moments
+from truncax._estimates.lattice import checked_num_points
+from truncax._matrices.factor import Factor
+from truncax._runtime.status import SamplingError
+from truncax._targets.diagnosis import is_concrete
+from truncax._targets.kinds import Target, checked_target, reduced
+from truncax._targets.lifts import FromCoefficients
+from truncax._targets.low_rank import LowRank
+from truncax._targets.points import checked_points
+from truncax._targets.reduction import Reduction
+from truncax._targets.truncated_normal import TruncatedNormal
+
+Tree = TypeVar("Tree")
+
+_SMALL_BOX = 64  # Up to this dimension a `LowRank` is made dense, for the better rule.
+
+
+def reduction_of(target: Target, dense: bool = False) -> Reduction:
+    """A `TruncatedNormal` is left a box if it is small, or if it must be `dense`."""
+    small = checked_target(target).event_shape[0] <= _SMALL_BOX
+    as_box = isinstance(target, TruncatedNormal) and (small or dense)
+    reduction = reduced(target, "box" if as_box else None)
+    if reduction.arguments.structure.kind == "constrained":
+        raise ValueError(
+            "target has rows without noise that are linearly dependent, or are among very many, and"
+            " there is no estimate of its integrals. Give every row a little noise, drop the"
+            " redundant ones, or average over the draws of truncax.sample."
+        )
+    return reduction
+
+
+def is_regression(reduction: Reduction) -> bool:
+    return isinstance(reduction.arguments.structure, Factor)
+
+
+def log_mass(
+    key: Array, target: Target, reduction: Reduction, num_points: int | None
+) -> tuple[Array, Array]:
+    sums, trusted = _sums(key, reduction, num_points, with_moments=False)
+    return _log_mass(sums, target, trusted)
+
+
+def moments(key: Array, reduction: Reduction, num_points: int | None) -> Moments:
+    assert isinstance(reduction.lift, FromCoefficients)
+    sums, trusted = _sums(key, reduction, num_points, with_moments=True)
+    return _moments(sums, reduction.lift, trusted)
+
+
+def log_prob(target: Target, x: Any, log_mass: Array) -> Array:
+    has_zeros = isinstance(target.cov, LowRank) and target.cov._kinds.noiseless != "none"
+    value, degenerate = linear.log_density(target, checked_points(x, target))
+    if has_zeros or (is_concrete(degenerate) and jax.device_get(degenerate).any()):
+        raise ValueError(
+            "target has no density, because of an equality without noise or a singular covariance."
+            " Give the equality a little noise, or the covariance a nugget."
+        )
+    return value - jnp.broadcast_to(_if(~degenerate, log_mass), value.shape)
+
+
+def _sums(
+    key: Array, reduction: Reduction, num_points: int | None, with_moments: bool
+) -> tuple[regression.Sums, Array]:
+    assert reduction.lift is not None
+    count = regression.points_for(checked_num_points(num_points))
+    sums = regression.sums(key, reduction.arguments, count, with_moments)
+    effective, fewest = jax.lax.stop_gradient(sums.effective_points), min(100, count // 8)
+    if is_concrete(effective) and (failed := ~(jax.device_get(effective) >= fewest)).any():
+        first = np.argwhere(failed)[0].tolist()
+        raise SamplingError(
+            f"The integral cannot be trusted{f' in problem {first} of the batch' if first else ''}:"
+            f" the posterior is so far from normal that {count} points count as fewer than"
+            f" {fewest}. Raise num_points, or narrow the prior."
+        )
+    return sums, (effective >= fewest) & (reduction.lift.status == 0)
+
+
+@jax.jit
+def _log_mass(sums: regression.Sums, target: Target, trusted: Array) -> tuple[Array, Array]:
+    value, error = sums.log_mass()
+    return _if(trusted, (value - linear.pinned_log_units(target), error))
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _moments(sums: regression.Sums, lift: FromCoefficients, trusted: Array) -> Moments:
+    return _if(trusted, sums.moments(lift.mean, lift.root))
+
+
+def _if(trusted: Array, tree: Tree) -> Tree:
+    """NaN elsewhere. A product, unlike a selection, makes the gradient NaN too."""
+
+    def spoiled(leaf: Array) -> Array:
+        factor = jnp.where(trusted, 1, jnp.nan).astype(leaf.dtype)
+        return leaf * jnp.expand_dims(factor, range(trusted.ndim, leaf.ndim))
+
+    return jax.tree.map(spoiled, tree)
