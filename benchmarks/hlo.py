@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -72,3 +73,19 @@ def executed(call: Callable[[], object]) -> Iterator[tuple[str, float]]:
     for plane in profile.planes:
         for line in plane.lines:
             yield from ((event.name, event.duration_ns) for event in line.events)
+
+
+def waits_and_kernels(program: str, call: Callable[[], object]) -> tuple[int, int]:
+    """How many loop tests and conditionals, and how many kernels, a call of this program runs."""
+    runs = Counter(name for name, _ in executed(call))
+    everything = instructions(program)
+
+    def turns(loop: Instruction) -> int:
+        own = (
+            i for i in everything if i.inside[-1:] == (loop,) and i.kind in ("fusion", *_CONTROL)
+        )
+        return min(runs[instruction.name] for instruction in own)
+
+    waiting = [instruction for instruction in everything if instruction.waits]
+    waits = sum(runs[i.name] + (turns(i) if i.kind == "while" else 0) for i in waiting)
+    return waits, sum(runs[i.name] for i in everything if i.kind == "fusion")

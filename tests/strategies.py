@@ -16,3 +16,8 @@ THROUGH_ALL = Strategy((IntervalWindows(1, 1), BallWindows(7, 2), TILTING))
 
 def on(description=hardware.TUNED_CPU, **changes):
     return hardware.using(dataclasses.replace(description, **changes))
+
+
+def on_an_accelerator():
+    """With its sizes divided, so that a test's call takes several tiles and parts."""
+    return on(hardware.ACCELERATOR, tile_numbers=2**16, part_numbers=2**19)

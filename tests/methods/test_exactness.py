@@ -1,9 +1,10 @@
 """Every method against plain rejection and quadrature, with windows short enough to need replays.
 
 At default settings a replay is too rare for any test to see. All calls here share one shape, so
-that each method is compiled once. The file makes under 300 checks at `FALSE_ALARM` each.
+that each method is compiled once. The file makes under 500 checks at `FALSE_ALARM` each.
 """
 
+import contextlib
 import dataclasses
 import functools
 
@@ -58,22 +59,24 @@ METHODS = {
     "ball to tilting": strategies.BALL_TO_TILTING,
     "through all": strategies.THROUGH_ALL,
 }
-FORMS = ("dense", "sparse", "float32")
+slow = functools.partial(pytest.param, marks=pytest.mark.slow)
+FORMS = ("dense", "sparse", slow("float32"), "float32, accelerator", slow("sparse, accelerator"))
 
 
 def target_in(form, batch=BATCH):
     mean, precision, lower, upper = (
-        field.astype(np.float32 if form == "float32" else float) for field in batch
+        field.astype(np.float32 if "float32" in form else float) for field in batch
     )
-    if form == "sparse":
+    if "sparse" in form:
         pattern = tx.SparsePrecision(scipy.sparse.csr_array(BATCH.precision[0]))
         precision = pattern.with_values(precision[:, pattern.rows, pattern.columns])
     return tx.TruncatedNormal(mean, precision=precision, lower=lower, upper=upper)
 
 
 def run(method, form="dense", batch=BATCH, seed=0, draws=DRAWS):
-    target = target_in(form, batch)
-    result = tx.sample_with_info(jax.random.key(seed), target, draws, method=method)
+    with strategies.on_an_accelerator() if "accelerator" in form else contextlib.nullcontext():
+        target = target_in(form, batch)
+        result = tx.sample_with_info(jax.random.key(seed), target, draws, method=method)
     return jax.tree.map(np.asarray, result)
 
 
@@ -124,7 +127,7 @@ def test_tilting_is_exact(form):
 @pytest.mark.parametrize("form", FORMS)
 def test_the_default_is_exact(form):
     x, _ = drawn("default", form)
-    assert x.dtype == (np.float32 if form == "float32" else np.float64)
+    assert x.dtype == (np.float32 if "float32" in form else np.float64)
     assert_exact(x)
 
 
@@ -136,7 +139,7 @@ def test_predicted_windows_are_exact_and_rarely_too_short(bounds):
     assert_exact(x)
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse"])
+@pytest.mark.parametrize("form", ["dense", "sparse", "float32, accelerator"])
 @pytest.mark.parametrize("name", ["windows to tilting", "ball to tilting", "through all"])
 def test_hand_over_to_tilting_is_exact(name, form):
     x, info = drawn(name, form)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
 
-from truncax._methods.options import _LARGEST_BUDGET
+from truncax._methods import budgets
 from truncax._numerics import random as _random
 from truncax._numerics.random import Keys, address, root_key
 
@@ -27,7 +27,7 @@ def test_extreme_uniforms_are_symmetric_and_inside(dtype):
     "uses", ["WINDOW PROPOSAL GRADIENT", "SWEEP BALL_NOISE BALL_STEP LAST_SWEEP"]
 )
 def test_no_two_uses_of_a_key_share_an_address(uses):
-    steps = jnp.array([0, _LARGEST_BUDGET - 1], jnp.int32)
+    steps = jnp.array([0, budgets.LARGEST - 1], jnp.int32)
     ends = np.concatenate([address(getattr(_random, use), steps) for use in uses.split()])
     assert (ends[:-1] < ends[1:]).all()
 

@@ -55,13 +55,12 @@ def test_a_singular_covariance(name, dtype):
     assert dtype == np.float32 or "float32" not in text
 
 
-def test_float64_is_named_only_where_it_can_help():
+def test_a_matrix_that_needs_float64():
     cov = workloads.equicorrelated(D, 1 - 1e-5)
     text = advice(tx.TruncatedNormal(0, np.float32(cov), lower=0))
     assert "jax_enable_x64" in text
     assert "condition number of 4e+05" in text
     assert works(0, cov, lower=0)
-    assert "jax_enable_x64" not in advice(tx.TruncatedNormal(0, np.ones((D, D), np.float32)))
 
 
 def test_a_zero_variance_and_an_indefinite_matrix():

@@ -4,6 +4,7 @@ Methods are set up in the order of their least cost, each for just the problems 
 still win. No prediction sees a draw's randomness, so a poor one costs time and never exactness.
 """
 
+import functools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -77,17 +78,20 @@ def foresee(
     if candidates is None:
         candidates = [fetched(problems.status)[1] == 0] * len(plans)
     for index in sorted(possible(least), key=least.__getitem__):
-        xp, (costs, open_to) = fetched((_costs(plans, problems), candidates))
+        xp, (costs, open_to) = fetched((_costs(plans), candidates))
         unknown = [xp.isnan(cost) for cost in costs]
         offers = [
             xp.where(o & ~u, c, np.inf) for o, u, c in zip(open_to, unknown, costs, strict=True)
         ]
-        wanted = open_to[index] & unknown[index] & (least[index] < xp.stack(offers).min(0))
+        wanted = (
+            open_to[index] & unknown[index] & (least[index] < functools.reduce(xp.minimum, offers))
+        )
 
         others = [xp.where(u, a, c) for u, a, c in zip(unknown, least, costs, strict=True)]
         others[index] = xp.full_like(others[index], np.inf)
         hurried = strategy.automatic and not strategy.thorough
-        rival = xp.stack(others).min(0) if hurried else others[index]
+        rival = functools.reduce(xp.minimum, others) if hurried else others[index]
+        rival = xp.broadcast_to(rival, wanted.shape)
         plans[index] = _extended(
             strategy.methods[index], plans[index], problems, wanted, ~unknown[index], demand, rival
         )
@@ -100,8 +104,8 @@ def possible(least: list[float]) -> list[int]:
 
 def cheapest(forecast: Forecast, problems: Problems, candidates: Any = True) -> tuple[Any, Any]:
     """For each problem, the index of its cheapest candidate, and whether that has any hope."""
-    xp, (costs, candidates) = fetched((_costs(forecast, problems), candidates))
-    costs = xp.stack(costs)
+    xp, (costs, candidates) = fetched((_costs(forecast), candidates))
+    costs = xp.stack([xp.broadcast_to(cost, problems.size) for cost in costs])
     costs = xp.where(candidates & (costs < np.inf), costs, np.inf)
     return costs.argmin(0).astype(np.int32), costs.min(0) < np.inf
 
@@ -150,8 +154,8 @@ def _merged(known: Array, old: Plan, new: Plan) -> Plan:
     )
 
 
-def _costs(plans: Any, problems: Problems) -> list[Any]:
-    unknown = np.full(problems.size, np.nan, np.float32)
+def _costs(plans: Any) -> list[Any]:
+    unknown = np.full(1, np.nan, np.float32)  # XLA would take seconds to fold a long constant.
     return [unknown if plan is None else plan.cost for plan in plans]
 
 

@@ -67,13 +67,13 @@ _MESSAGES = {
         " positive and every eigenvalue too."
     ),
     Status.ILL_CONDITIONED: (
-        "The matrix is singular, or too nearly so to count as positive definite in this dtype. The"
-        " same call on concrete values raises an error with the remedies for this matrix."
+        "The matrix is singular, or too nearly so to count as positive definite in this dtype. Call"
+        " prepare() on the concrete target: it sets it up in float64, or gives the remedies."
     ),
     Status.UNREPRESENTABLE: (
         "The dtype cannot represent the problem: a standard deviation is below the rounding of its"
-        " coordinate, or the box is too many of them from the mean. The same call on concrete"
-        " values raises an error with the remedies for this problem."
+        " coordinate, or the box is too many of them from the mean. Call prepare() on the concrete"
+        " target: it sets it up in float64, or gives the remedies."
     ),
     Status.STALLED: (
         "The bounds on the chains shrink too slowly to coalesce within max_sweeps. Pass method=None"

@@ -72,8 +72,7 @@ def _dense(matrix: np.ndarray, remedy: str) -> str:
     fact += f", a condition number of {largest / least:.2g}." if least > 0 else "."
     enough = 2 * eps * max(1 / LARGEST_ERROR, np.linalg.norm(values) / LARGEST_JOINT_ERROR)
     nugget = _nugget(enough - min(least, 0))
-    wider = matrix.dtype == np.float32 and abs(least) > 1e-12 * largest
-    return f"{fact}{_WIDER * bool(wider)} {remedy.format(nugget=nugget)}"
+    return f"{fact}{_WIDER * (matrix.dtype == np.float32)} {remedy.format(nugget=nugget)}"
 
 
 def _nugget(least: float) -> str:

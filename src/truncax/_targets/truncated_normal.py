@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 from jax import Array
 
+from truncax._runtime.compile import is_traced
 from truncax._targets import arrays
 from truncax._targets.labels import COORDINATES, Labelled, Labels, explicit
 from truncax._targets.low_rank import LowRank
@@ -84,6 +85,9 @@ class TruncatedNormal(Labelled):
             arrays.check_fits(name, diagonal, dtype, keep_small=True)
         arrays.check_bounds_stay_apart(numbers["lower"], numbers["upper"], dtype)
 
+        if isinstance(entries, np.ndarray) and entries.itemsize > dtype.itemsize and not sparse:
+            _keep_unrounded(self, numbers | {name: entries})
+
         # With every batch axis in place, the leaves stay aligned when `vmap` adds another.
         if low_rank:
             entries = entries._placed(len(shape) - 1, dtype)
@@ -131,6 +135,13 @@ def _fill(target: TruncatedNormal, fields: dict[str, Any], labels: Labels) -> Tr
         object.__setattr__(target, name, fields.get(name))
     object.__setattr__(target, "_labels", labels)
     return target
+
+
+def _keep_unrounded(target: TruncatedNormal, numbers: dict[str, Any]) -> None:
+    """For a set-up in float64, should float32 refuse. It is no part of the pytree."""
+    if not jax.enable_x64.value and not is_traced(numbers):
+        copies = {name: np.array(value, float) for name, value in numbers.items()}
+        object.__setattr__(target, "_unrounded", copies)
 
 
 jax.tree_util.register_pytree_with_keys(

@@ -29,7 +29,7 @@ from truncax._targets.batch import Problems
 from truncax._targets.standard import Frame
 from truncax._verbs import parts
 from truncax._verbs.outlook import Outlook
-from truncax._verbs.prepare import standard_problems
+from truncax._verbs.prepare import started
 from truncax._verbs.request import Index, Info, Request, draw_keys, index_of, result
 
 Advance = Callable[[int], Any]  # is told how many more draws are done
@@ -65,12 +65,14 @@ class _Call:
     ) -> None:
         self.request, self.first, self.draws = request, first, draws
         self.with_counts, self.advance, self.stopped = with_counts, advance, False
-        _, arguments, ready, settings, _ = request
-        problems, frame = (ready.problems, ready.frame) if ready else standard_problems(arguments)
-        way_back = frame, arguments.lower, arguments.upper
-        self.everything = _Block(problems, ready.forecast if ready else None, way_back)
-        self.strategy = settings.strategy
-        self.demand = settings.demand or Demand(draws, problems.size)
+        _, arguments, ready, settings, _, target = request
+        self.demand = settings.demand or Demand(draws, math.prod(request.batch_shape))
+        problems, frame, forecast, self.strategy = (
+            (ready.problems, ready.frame, ready.forecast, ready.strategy)
+            if ready
+            else started(target, arguments, settings.strategy, self.demand)
+        )
+        self.everything = _Block(problems, forecast, (frame, arguments.lower, arguments.upper))
         self.size, self.room = parts.sizes(problems, draws)
         self.blocks = parts.ranges(problems.size, self.size)
         self.whole = Whole((draws, problems.size), problems.linear)

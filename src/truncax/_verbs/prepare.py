@@ -18,9 +18,11 @@ from truncax._targets import diagnosis
 from truncax._targets.batch import Problems, flatten
 from truncax._targets.kinds import Target, checked_target, reduced
 from truncax._targets.reduction import Reduction
-from truncax._targets.standard import Arguments, Frame, standardise
-from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION
+from truncax._targets.standard import Arguments, Frame, arguments_of, standardise
+from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
+from truncax._verbs import wide_set_up
 from truncax._verbs.checks import Shape, checked_shape
+from truncax._verbs.wide_set_up import SetUp
 
 
 @jax.tree_util.register_dataclass
@@ -90,10 +92,10 @@ def prepared(
         )
     demand = Demand(max(draws, 1), max(math.prod(target.batch_shape), 1))
     with hardware.using(eager_hardware(arguments)), jax.transfer_guard("allow"):
-        problems, frame = standard_problems(arguments)
+        problems, frame, _, strategy = start = started(target, arguments, strategy, demand)
         diagnosis.raise_for_input(np.reshape(problems.status, target.batch_shape), arguments)
         forecast = choice.foresee(
-            dataclasses.replace(strategy, thorough=thorough), problems, demand
+            dataclasses.replace(strategy, thorough=thorough), problems, demand, start.forecast
         )
         best, hopeful = choice.cheapest(forecast, problems)
     # If none has a hope, any that was set up can report the failure.
@@ -102,10 +104,19 @@ def prepared(
     return Prepared(target, reduction, problems, frame, forecast, method, strategy, demand, chosen)
 
 
-def standard_problems(arguments: Arguments) -> tuple[Problems, Frame]:
-    """Of a concrete target."""
-    return _standard_problems(
-        dataclasses.replace(arguments, structure=arguments.structure.fitted())
+def started(target: Target, arguments: Arguments, strategy: Strategy, demand: Demand) -> SetUp:
+    """A concrete target in standard form. It has a forecast only if that needed float64."""
+
+    def in_standard_form(arguments: Arguments) -> tuple[Problems, Frame]:
+        fitted = dataclasses.replace(arguments, structure=arguments.structure.fitted())
+        return _standard_problems(fitted)
+
+    def set_up(wide: TruncatedNormal, strategy: Strategy) -> SetUp:
+        problems, frame = in_standard_form(arguments_of(wide))
+        return SetUp(problems, frame, choice.foresee(strategy, problems, demand), strategy)
+
+    return wide_set_up.instead_of(
+        SetUp(*in_standard_form(arguments), None, strategy), target, set_up
     )
 
 

@@ -13,6 +13,7 @@ from truncax._methods.options import Option, gradient_sweeps
 from truncax._methods.protocol import Demand
 from truncax._numerics.random import Keys, root_key
 from truncax._runtime import devices
+from truncax._targets.kinds import Target
 from truncax._targets.reduction import Lift
 from truncax._targets.standard import Arguments, Frame, restore
 from truncax._verbs.checks import checked_key
@@ -52,6 +53,7 @@ class Request(NamedTuple):
     ready: Prepared | None
     settings: Settings
     lift: Lift | None
+    target: Target
 
     @classmethod
     def of(cls, key: Array, target: Any, method: Option, mesh: Mesh | None) -> "Request":
@@ -70,7 +72,9 @@ class Request(NamedTuple):
         devices.check_mesh(mesh)
         demand = None if ready is None else ready.demand
         settings = Settings(strategy, gradient_sweeps(named), mesh, demand)
-        return cls(checked_key(key), arguments, ready, settings, lift)
+        return cls(
+            checked_key(key), arguments, ready, settings, lift, ready.target if ready else target
+        )
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -25,7 +25,7 @@ _as_constant = refusing_derivatives(
 
 
 def sample(request: Request, first: Index, shape: tuple[int, ...]) -> tuple[Array, Info]:
-    *arrays, settings, _ = request
+    arrays, settings = request[:3], request.settings
     if settings.mesh is not None:
         arrays = devices.moved_to(settings.mesh, arrays)
     return _sample(*arrays, first, shape, settings)
@@ -69,7 +69,7 @@ def _on_one_device(
 ) -> tuple[Array, Info]:
     if ready is not None:
         strategy, forecast = (
-            ready.only_chosen() if ready.chosen else (settings.strategy, ready.forecast)
+            ready.only_chosen() if ready.chosen else (ready.strategy, ready.forecast)
         )
         outcome = traced.draw_prepared(keys, ready.problems, forecast, strategy, ready.demand)
         return result(outcome, ready.frame, arguments.lower, arguments.upper)

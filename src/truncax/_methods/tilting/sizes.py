@@ -16,8 +16,8 @@ def segments(dimension: int) -> int:
 
 
 def set_up_tile(dimension: int) -> int:
-    """Problems to set up at once."""
-    return lanes.tile_size(1, 4 * dimension**2)
+    """Problems to set up at once. The largest array is d × 2d, and a cache should hold two."""
+    return lanes.tile_size(1, (4 if hardware.current().is_host else 2) * dimension**2)
 
 
 def keeps_matrices(dimension: int, problems: int) -> bool:
