@@ -1,18 +1,22 @@
 """Gradients through the draws, against quadrature and the score identity.
 
 A Monte Carlo mean may be 6 standard errors from its oracle. Those come from 64 independent groups,
-so one comparison is a false alarm with probability 1e-7, and the file's 300 with less than 1e-4.
+so one comparison is a false alarm with probability 1e-7, and the file's 500 with less than 1e-4.
 """
 
+import dataclasses
 import functools
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 
 import truncax as tx
+from truncax._gradients import roulette
+from truncax._runtime import hardware
 
 GROUPS, DRAWS = 64, 256
 INF = np.inf
@@ -37,6 +41,7 @@ CASES = {
     "pinned": ([0.1, 0.2], correlated(0.7, (2, 1)), [0.8, -0.5], [0.8, 1.5]),
 }
 PARAMETERS = [np.array(column, float) for column in zip(*CASES.values(), strict=True)]
+SLOW_PAIR = [np.array(p, float) for p in ([0.2, -0.1], correlated(0.99), [-1.5, -INF], [INF, 2])]
 NAMES = ("mean", "matrix", "lower", "upper")
 
 
@@ -114,16 +119,42 @@ def test_a_batch_with_its_own_covariances_matches_quadrature(groups, case, which
     assert_unbiased(groups[which][:, case], expected)
 
 
+def assert_slow_pair_matches(groups, which):
+    # In the units of the law itself, or the noise of its narrow axis would hide the wide one.
+    root, pair = np.linalg.cholesky(SLOW_PAIR[1]), (groups, by_quadrature(SLOW_PAIR, which))
+    assert_unbiased(*(root.T @ slopes @ root if which == 1 else slopes for slopes in pair))
+
+
 def test_correlation_099_matches_quadrature():
     """A chain cut off after 64 sweeps would leave out a quarter of the cotangent."""
-    case = [np.array(p, float) for p in ([0.2, -0.1], correlated(0.99), [-1.5, -INF], [INF, 2])]
-    copies = [np.stack([p] * len(CASES)) for p in case]
+    copies = [np.stack([p] * len(CASES)) for p in SLOW_PAIR]
     runs = [case_gradients(key, copies)[1] for key in jax.random.split(KEY, GROUPS // len(CASES))]
-    # In the units of the law itself, or the noise of its narrow axis would hide the wide one.
-    root = np.linalg.cholesky(case[1])
     for which, column in enumerate(zip(*runs, strict=True)):
-        pair = np.concatenate(column), by_quadrature(case, which)
-        assert_unbiased(*(root.T @ slopes @ root if which == 1 else slopes for slopes in pair))
+        assert_slow_pair_matches(np.concatenate(column), which)
+
+
+@pytest.mark.slow
+def test_twenty_coordinates_match_the_score_identity():
+    """On half-lines, with couplings of both signs, where most cotangents meet the roulette."""
+    d, draws, random = 20, 4096, np.random.default_rng(0)
+    precision = np.linalg.inv(np.corrcoef(random.normal(size=(d, 3 * d))))
+    mean, weights, direction = random.normal(size=(3, d))
+
+    @jax.jit
+    @functools.partial(jax.grad, argnums=(0, 1), has_aux=True)
+    def gradient(mean, precision, key):
+        target = tx.TruncatedNormal(mean, precision=precision, lower=-0.5)
+        x = tx.sample(key, target, draws, method=TILTING)
+        return (x**2 @ weights).mean(), x
+
+    def difference(key):
+        (by_mean, by_precision), x = jax.tree.map(np.asarray, gradient(mean, precision, key))
+        f, offset = x**2 @ weights, x - mean
+        centred = (f - f.mean()) / (draws - 1)
+        of_mean, of_precision = centred @ offset @ precision, -(centred * offset.T) @ offset / 2
+        return np.append(by_mean - of_mean, (by_precision - of_precision) @ direction / d)
+
+    assert_unbiased(np.stack([difference(key) for key in jax.random.split(KEY, 4 * GROUPS)]), 0)
 
 
 def test_infinite_bounds_get_exactly_zero(groups):
@@ -136,6 +167,52 @@ def test_a_small_cotangent_is_followed_as_far_as_a_large_one():
     parameters = with_first_case([0, 0], correlated(0.9, (1e4, 1e-4)), [-INF] * 2, [INF] * 2)
     _, (by_mean, *_) = case_gradients(KEY, parameters, of_loss=0, of_x=1)
     np.testing.assert_allclose(by_mean[0], 1, rtol=1e-4)
+
+
+def assert_a_slow_pair_in_tiny_units_is_unbiased(draws):
+    """Beside it is an independent coordinate, whose cotangent is 10¹⁶ times as large.
+
+    A rule that is patched needs its own number of `draws`, or `jit` would reuse another's program.
+    """
+    units = np.array([1e4, 1e-4, 1e-4])
+    mean, cov, lower, upper = SLOW_PAIR
+    mean, lower, upper = (np.append(0.0, v) for v in (mean, lower, upper))
+    upper[0], cov = INF, scipy.linalg.block_diag(1, cov)
+
+    def mean_loss(mean, cov, lower, upper, key):
+        box = {"lower": lower * units, "upper": upper * units}
+        target = tx.TruncatedNormal(mean * units, cov * np.outer(units, units), **box)
+        x = tx.sample(key, target, draws, method=TILTING)
+        return (x[:, 0] ** 2 + loss(x[:, 1:] / units[1]) * units[1] ** 2).mean()
+
+    gradient = jax.jit(jax.grad(mean_loss, (0, 1, 2, 3)))
+    runs = [gradient(mean, cov, lower, upper, key) for key in jax.random.split(KEY, GROUPS)]
+    for which, column in enumerate(zip(*runs, strict=True)):
+        groups = np.stack(column)[:, 1:] / units[1] ** 2
+        assert_slow_pair_matches(groups[..., 1:] if which == 1 else groups, which)
+
+
+def test_a_slow_pair_in_tiny_units_is_not_left_to_rare_survivors():
+    assert_a_slow_pair_in_tiny_units_is_unbiased(1024)
+
+
+def chance_by_the_norm(cotangent, peak):
+    return jnp.minimum(2 * jnp.abs(cotangent).max(0) / peak.max(0), 1)
+
+
+def weight_of_one(toss, chance):
+    return (toss < chance).astype(toss.dtype)
+
+
+@pytest.mark.parametrize(
+    ("name", "variant", "draws"),
+    [("weight", weight_of_one, 1023), ("chance", chance_by_the_norm, 1022)],
+    ids=["survivors are not raised", "one scale for all coordinates"],
+)
+def test_a_faulty_roulette_is_caught(monkeypatch, name, variant, draws):
+    monkeypatch.setattr(roulette, name, variant)
+    with pytest.raises(AssertionError, match="not strictly ordered"):
+        assert_a_slow_pair_in_tiny_units_is_unbiased(draws)
 
 
 @pytest.mark.parametrize(
@@ -212,6 +289,29 @@ def test_sparse_values_and_a_batch_of_means_match_the_score_identity():
         return np.concatenate([(by_means - of_means).ravel(), by_values - of_values])
 
     assert_unbiased(np.stack([difference(key) for key in jax.random.split(KEY, GROUPS)]), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sparse", [False, True], ids=["dense", "sparse"])
+def test_an_accelerator_gives_the_same_gradient(sparse):
+    """Its tile is made narrow, so that lanes hand their slots on there too."""
+    precision = np.eye(5) - 0.4 * (np.eye(5, k=1) + np.eye(5, k=-1))
+    precision = scipy.sparse.csr_array(precision) if sparse else precision
+    means = np.linspace(-1, 1, 15).reshape(3, 5)
+    target = tx.TruncatedNormal(means, precision=precision, lower=0, upper=[1, 2, INF, 1e-4, INF])
+
+    def gradient(machine):
+        def total(target):
+            x = tx.sample(KEY, target, 99, method=tx.CFTP("interval", first_window=16))
+            return (x**2).sum()
+
+        with hardware.using(machine):
+            return jax.tree.leaves(jax.jit(jax.grad(total))(target))
+
+    narrow = dataclasses.replace(hardware.ACCELERATOR, width=40)
+    for there, here in zip(gradient(narrow), gradient(hardware.CPU), strict=True):
+        assert np.isfinite(here).all()
+        np.testing.assert_allclose(there, here, rtol=1e-8, atol=1e-10)
 
 
 def one_draw(mean, shape=()):

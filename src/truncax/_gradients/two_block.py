@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from truncax._gradients.sums import Sums
 from truncax._matrices.factor import times, transposed_times
 from truncax._methods.factor.chain import Coordinates
 from truncax._methods.regression import energy
@@ -44,10 +45,7 @@ def check_differentiable(problems: Problems) -> None:
 
 
 @functools.partial(jax.jit, static_argnames="budget")
-def all_tiles(
-    problems: Problems, keys: Keys, w: Array, incoming: Array, budget: int
-) -> tuple[Array, Array, Array, Array]:
-    """The cotangents of the factors, the linear terms and the bounds."""
+def pull_back(problems: Problems, keys: Keys, w: Array, incoming: Array, budget: int) -> Sums:
     count, shared = len(w), problems.size == 1
     tile = min(
         count, lanes.tile_size(1, problems.intervals) if shared else energy.tile_size(problems)
@@ -61,15 +59,16 @@ def all_tiles(
         own = jnp.minimum(slots, count - 1)
         index, seed = own % problems.size, jnp.where((slots < count)[:, None], incoming[own], 0)
         tile_keys = Keys(keys.high[own], keys.low[own]).fold_in(GRADIENT)
-        parts = _pull_back(Regression.of(problems, index), tile_keys, w[own], seed, budget)
+        parts = _of_tile(Regression.of(problems, index), tile_keys, w[own], seed, budget)
         return Regression(*map(add, sums, (problems.matrices(index), index, index), parts))
 
     nothing = Regression(*map(jnp.zeros_like, (problems.couplings, problems.lower, problems.upper)))
     factor, lower, upper = fori_loop(-(-count // tile), one_tile, nothing)
-    return factor, jnp.zeros_like(problems.linear), lower, upper
+    zeros = jnp.zeros_like(problems.linear)
+    return Sums(factor, zeros, lower, upper, zeros)
 
 
-def _pull_back(
+def _of_tile(
     regression: Regression, keys: Keys, w: Array, incoming: Array, budget: int
 ) -> Regression:
     """For a tile. A lane whose cotangent has not faded within the budget gets NaN."""

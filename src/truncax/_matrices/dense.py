@@ -114,6 +114,9 @@ class DenseCoupling(NamedTuple):
     def correlate(self, factor: Array, normals: Array) -> Array:
         return product(factor, normals)
 
+    def dot_ahead(self, z: Array) -> Array:
+        return product(jnp.where(jnp.tri(self.blocks, dtype=bool)[..., None], 0, self.values), z)
+
     def sweep_outer(self, weights: Array, before: Array, after: Array) -> Array:
         shared = self.values.shape[-1] == 1
         earlier, later = (

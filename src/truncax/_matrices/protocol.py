@@ -98,5 +98,8 @@ class Coupling(Protocol):
 
     def correlate(self, factor: Array, normals: Array) -> Array: ...
 
+    def dot_ahead(self, z: Array) -> Array:
+        """`dot`, with only the sites that a sweep visits after each."""
+
     def sweep_outer(self, weights: Array, before: Array, after: Array) -> Array:
         """For each entry (k, j), weights[k] times z[j] as a sweep found it on reaching site k."""

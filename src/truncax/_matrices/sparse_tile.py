@@ -108,6 +108,11 @@ class SparseCoupling(NamedTuple):
         far_end = self._sum_into(self.layout.columns[upper], jnp.sign(self.values[upper]) * noise)
         return self._sum_into(self.layout.rows[upper], noise) + far_end
 
+    def dot_ahead(self, z: Array) -> Array:
+        rows, columns, colours = self.layout.rows, self.layout.columns, self.layout.colours
+        ahead = (colours[columns] > colours[rows])[:, None]
+        return self._replace(values=jnp.where(ahead, self.values, 0)).dot(z)
+
     def sweep_outer(self, weights: Array, before: Array, after: Array) -> Array:
         rows, columns, colours = self.layout.rows, self.layout.columns, self.layout.colours
         visited = (colours[columns] < colours[rows])[:, None]
