@@ -7,6 +7,7 @@ from truncax._runtime.status import SamplingError, Status
 from truncax._targets.constrained_normal import ConstrainedNormal
 from truncax._targets.low_rank import LowRank
 from truncax._targets.sparse_precision import SparsePrecision
+from truncax._targets.student_t import TruncatedStudentT
 from truncax._targets.truncated_normal import TruncatedNormal
 from truncax._verbs.chunks import sample_chunks
 from truncax._verbs.explain import explain
@@ -27,6 +28,7 @@ __all__ = [
     "Status",
     "Tilting",
     "TruncatedNormal",
+    "TruncatedStudentT",
     "explain",
     "log_mass",
     "log_prob",

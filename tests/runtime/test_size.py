@@ -39,7 +39,8 @@ def test_the_kernels_of_a_program(name, way, most):
     target, draws = calls.target_of(problem), calls.draws_of(name, problem)
     target = tx.prepare(target, draws) if way == "prepared" else target
     function = functools.partial(gradient if way == "gradient" else tx.sample, shape=draws)
-    assert 20 < hlo.kernels(jax.jit(function).lower(KEY, target).compile().as_text()) <= most
+    kernels = hlo.kernels(jax.jit(function).lower(KEY, target).compile().as_text())
+    assert 20 < kernels <= most
 
 
 @pytest.mark.parametrize("method", [None, slow(tx.CFTP())])

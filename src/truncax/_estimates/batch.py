@@ -17,6 +17,7 @@ from truncax._runtime import lanes
 from truncax._targets.standard import Arguments
 
 Result = TypeVar("Result")
+Own = TypeVar("Own")  # A problem's keys, with whatever else it has beside its box.
 
 
 def keys_for(key: Array | None, index: Array) -> Keys:
@@ -62,8 +63,8 @@ def in_chunks(
 
 
 def for_each(
-    one_tile: Callable[[tuple[Keys, Box]], Result],
-    keys: Keys,
+    one_tile: Callable[[tuple[Own, Box]], Result],
+    keys: Own,
     box: Box,
     costly: Array | None = None,
 ) -> Result:
@@ -79,7 +80,7 @@ def for_each(
     if count and matrix_shape != batch_shape:  # Shared matrices are copied only for a tile.
         flat = flat._replace(matrix=jnp.broadcast_to(numbers(matrix_shape), batch_shape).ravel())
 
-        def compute(rows: tuple[Keys, Any]) -> Result:
+        def compute(rows: tuple[Own, Any]) -> Result:
             keys, box = rows
             return one_tile((keys, box._replace(matrix=_rows(matrices, box.matrix))))
 

@@ -22,6 +22,10 @@ class Matrix(NamedTuple):
         couplings = jnp.expand_dims(self.couplings, range(z.ndim - self.variance.ndim))
         return z - jnp.einsum("...ij,...j->...i", couplings, z)
 
+    def energy(self, z: Array) -> Array:
+        """zᵀPz."""
+        return (z * self.precision_times(z)).sum(-1)
+
 
 class Box(NamedTuple):
     """Batch axes first. Those of the matrix may be 1. A pinned coordinate is pinned at zero."""

@@ -30,6 +30,7 @@ class Rule(NamedTuple):
 
     replicates: int
     size: int  # m, a power of two
+    watched: bool = False  # whether the program reports to `watch`
 
     @property
     def num_points(self) -> int:
@@ -95,6 +96,11 @@ def for_moments(num_points: int | None, d: int) -> Rule:
     if num_points is None and d in _USUAL_FOR_MOMENTS:
         return _USUAL_FOR_MOMENTS[d]
     return replicated(num_points, d)
+
+
+def for_each_divisor(usual: Rule, num_points: int | None, d: int) -> Rule:
+    """A Student-t has many normal integrals, whose errors average out."""
+    return usual._replace(size=usual.size // 4) if num_points is None and d > 5 else usual
 
 
 def single(num_points: int | None, d: int) -> Rule:

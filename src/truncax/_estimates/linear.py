@@ -10,7 +10,7 @@ from truncax._matrices.factor import plus_diagonal, times, transposed_times
 from truncax._methods.regression.energy import losses
 from truncax._numerics.special import LOG_SQRT_2PI
 from truncax._targets.constrained_normal import ConstrainedNormal
-from truncax._targets.kinds import Target
+from truncax._targets.kinds import NormalTarget
 from truncax._targets.latent import relative
 from truncax._targets.lifts import FromRows
 from truncax._targets.low_rank import LowRank
@@ -19,7 +19,7 @@ _precisely = jax.default_matmul_precision("highest")
 
 
 @jax.jit
-def pinned_log_units(target: Target) -> Array:
+def pinned_log_units(target: NormalTarget) -> Array:
     """A pinned row's density is per unit of its noise in the reduction, and per 1 for the user."""
     if isinstance(target, ConstrainedNormal):
         log_noise = jnp.log(target.noise)
@@ -44,7 +44,7 @@ def moments_given_rows(lift: FromRows, rows: Moments) -> Moments:
 
 @jax.jit
 @_precisely
-def log_density(target: Target, x: Array) -> tuple[Array, Array]:
+def log_density(target: NormalTarget, x: Array) -> tuple[Array, Array]:
     """Before it is divided by the mass; and whether each problem's law has no density."""
     x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, target.mean.shape))
     endless = jnp.isinf(x)
@@ -67,7 +67,7 @@ def log_density(target: Target, x: Array) -> tuple[Array, Array]:
     return jnp.where(outside & ~jnp.isnan(value), -jnp.inf, value), singular | equality
 
 
-def _log_prior(target: Target, offset: Array) -> tuple[Array, Array]:
+def _log_prior(target: NormalTarget, offset: Array) -> tuple[Array, Array]:
     if isinstance(target.cov, LowRank):
         unit = jnp.sqrt(target.cov.diagonal)
         factor = target.cov.factor / unit[..., None]

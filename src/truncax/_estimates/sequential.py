@@ -13,6 +13,8 @@ from truncax._estimates.weights import Proposal, proposal_from
 from truncax._numerics.random import Keys
 from truncax._numerics.special import LOG_SQRT_2PI
 
+_TOLERANCE = 1e-2  # of the sites' misfit
+
 
 def integrate(keys: Keys, box: Box, wanted: Array, rule: Rule) -> Integral:
     """Problems that are not wanted may be skipped."""
@@ -60,18 +62,25 @@ def _integral(box: Box, fit: sites.Fit, estimate: Estimate) -> Integral:
     )
 
 
-def _set_up(box: Box, rule: Rule) -> tuple[sites.Fit, Array, Proposal]:
-    """The fit, the order of the coordinates, and the proposal. One replicate is kept smooth."""
-    free, smooth = box.free, rule.replicates == 1
-    identity = jnp.eye(box.dimension, dtype=box.centre.dtype)[None]
-    # An independent standard normal stands in for each pinned coordinate.
-    problem = sites.Quadratic(
+def fitted(box: Box, rule: Rule) -> sites.Fit:
+    return sites.fit(_quadratic(box), _TOLERANCE, rule)
+
+
+def _quadratic(box: Box) -> sites.Quadratic:
+    """An independent standard normal stands in for each pinned coordinate."""
+    free, identity = box.free, jnp.eye(box.dimension, dtype=box.centre.dtype)[None]
+    return sites.Quadratic(
         precision=identity - jnp.where(free[:, :, None] & free[:, None], box.matrix.couplings, 0),
         linear=jnp.where(free, box.matrix.precision_times(box.centre), 0),
         lower=jnp.where(free, box.lower, -40),
         upper=jnp.where(free, box.upper, 40),
     )
-    fit = sites.fit(problem, tolerance=1e-3 if smooth else 1e-2)
+
+
+def _set_up(box: Box, rule: Rule) -> tuple[sites.Fit, Array, Proposal]:
+    """The fit, the order of the coordinates, and the proposal. One replicate is kept smooth."""
+    free, smooth, problem = box.free, rule.replicates == 1, _quadratic(box)
+    fit = sites.fit(problem, _TOLERANCE / 10 if smooth else _TOLERANCE, rule)
     # Coordinates that their own bounds narrow most go first. Rounding must not break ties.
     narrowing = jnp.round(1024 * fit.strength * fit.variance)
     bounds = sum((jnp.abs(b) < endless(b)).astype(b.dtype) for b in (box.lower, box.upper))

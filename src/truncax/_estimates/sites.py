@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from truncax._estimates import interval
+from truncax._estimates import cost, interval, watch
+from truncax._estimates.lattice import Rule
 from truncax._estimates.tiles import by_row
 from truncax._numerics.control import while_loop
 from truncax._numerics.linalg import cholesky
@@ -50,7 +51,7 @@ class _Iterate(NamedTuple):
     stride: Array  # (problems,)
 
 
-def fit(problem: Quadratic, tolerance: float) -> Fit:
+def fit(problem: Quadratic, tolerance: float, rule: Rule) -> Fit:
     """The sites are constants to differentiation, and the mean follows the problem linearly."""
     fixed = lax.stop_gradient(problem)
 
@@ -65,15 +66,18 @@ def fit(problem: Quadratic, tolerance: float) -> Fit:
         running = unfinished(old)
         return jax.tree.map(lambda a, b: jnp.where(by_row(running, a), a, b), new, old), steps + 1
 
+    def goes_on(carry: tuple[_Iterate, Array]) -> Array:
+        needed = unfinished(carry[0]).any() & (carry[1] < _MAX_STEPS)
+        if not rule.watched:
+            return needed
+        done = jnp.tanh(carry[1].astype(jnp.float32) / cost.USUAL_FITTING_STEPS)
+        return needed & watch.goes_on(0.99 * done * cost.fitting_share(zeros.shape[1], rule))
+
     zeros = jnp.zeros_like(fixed.linear)
     # The first mismatch is huge, so that the first step is a full one.
     huge = jnp.full_like(jnp.tile(zeros, (1, 2)), 1e6)
     start = _Iterate(*(zeros,) * 5, fixed.precision, huge, zeros, zeros, zeros[:, 0] + 1)
-    last, _ = while_loop(
-        lambda carry: unfinished(carry[0]).any() & (carry[1] < _MAX_STEPS),
-        step,
-        (start, jnp.int32(0)),
-    )
+    last, _ = while_loop(goes_on, step, (start, jnp.int32(0)))
     mean = last.mean + _response(problem, last)
     return Fit(last.strength, mean, last.variance, jnp.linalg.norm(last.mismatch, axis=-1))
 

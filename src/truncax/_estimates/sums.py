@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from truncax._estimates import tiles
+from truncax._estimates import cost, tiles, watch
 from truncax._estimates.integral import Moments
 from truncax._estimates.lattice import Rule
 from truncax._estimates.weights import Proposal, padded_dimension, weighted_points
-from truncax._numerics.control import vary_together
+from truncax._numerics.control import vary_together, when, zeros_as
 from truncax._numerics.random import Keys
 
 _FEWEST_IN_A_BLOCK = 512
@@ -64,7 +64,13 @@ def _sum(keys: Keys, proposal: Proposal, rule: Rule, dimensions: int) -> _Sums:
         w = lax.stop_gradient(w)
         return _Sums(log_unit, w.max((1, 2)), (w**2).sum((1, 2)), tuple(powers))
 
-    return _total(one_block, rule.size // length, (keys, proposal))
+    def if_still_wanted(number: Array) -> _Sums:
+        left = (count - 1 - number).astype(jnp.float32) / count
+        wanted = watch.goes_on(1 - left * (1 - cost.fitting_share(d, rule)))
+        return when(wanted, lambda: one_block(number), zeros_as(one_block, number))
+
+    count = rule.size // length
+    return _total(if_still_wanted if rule.watched else one_block, count, (keys, proposal))
 
 
 def _total(one_block: Callable[[Array], _Sums], count: int, like: Any) -> _Sums:

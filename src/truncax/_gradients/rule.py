@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import zero_from_primal
 
-from truncax._gradients import single_site, two_block
+from truncax._gradients import mixture, single_site, two_block
 from truncax._gradients.sums import Sums
 from truncax._matrices.protocol import Structure
 from truncax._methods import traced
@@ -24,7 +24,8 @@ from truncax._runtime.reverse_only import tangent_of
 from truncax._targets.batch import flatten
 from truncax._targets.standard import Standard
 
-_WAYS_BACK = {"regression": two_block.pull_back}  # by the kind of a structure
+# By the kind of a structure.
+_WAYS_BACK = {"regression": two_block.pull_back, "Student-t": mixture.pull_back}
 
 
 class Options(NamedTuple):

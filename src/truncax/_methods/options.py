@@ -9,6 +9,7 @@ from truncax._methods.cftp.method import BallWindows, IntervalWindows
 from truncax._methods.choice import Strategy
 from truncax._methods.envelope.method import EnvelopeRejection
 from truncax._methods.factor.method import FactorWindows
+from truncax._methods.student.method import TiltedMixture
 from truncax._methods.subset.method import TiltedSubset
 from truncax._methods.tilting.method import TiltedRejection
 from truncax._runtime.integers import checked_integer
@@ -121,6 +122,8 @@ def form_for(method: Option | Strategy) -> Form | None:
 
 def strategy_for(method: Option | Strategy, kind: str | None = None) -> Strategy:
     """For a problem with this kind of structure or, by default, with one that suits the method."""
+    if kind == "Student-t":
+        return _for_student(method)
     wants_factor = form_for(method) == "factor"
     if kind in _AUTOMATIC_FOR_FACTORS or (kind is None and wants_factor):
         return _for_factors(method, kind or "regression")
@@ -163,6 +166,14 @@ def _for_factors(method: Option | Strategy, kind: str) -> Strategy:
             need = box if form_for(method) == "box" else "noise in every row"
             raise ValueError(f"method={method!r} needs {need}. Pass method=None.")
     return strategy_for(method)
+
+
+def _for_student(method: Option | Strategy) -> Strategy:
+    if method is not None and not isinstance(method, Tilting):
+        raise ValueError(f"method={method!r} cannot draw a Student-t. Pass None or Tilting().")
+    budget = _MAX_PROPOSALS if method is None else int(method.max_proposals)
+    least = min((20 if method is None else 1) / budget, 1e-3)
+    return Strategy((TiltedMixture(budget, least, 0),), failure=Status.LOW_ACCEPTANCE)
 
 
 def gradient_sweeps(method: Option | Strategy) -> int:

@@ -170,7 +170,8 @@ def roughly(mean: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
     bits, given = jnp.finfo(mean.dtype).bits, _Mirrored(mean, lower, upper)
     near, width = jnp.minimum(given.near, _FAR[bits]), jnp.maximum(upper - lower, _NARROW[bits])
     body = Body(jnp.zeros_like(near), near, near + width)
-    log_mass = jnp.log(body.mass * (upper - lower) / width) - (given.near**2 - near**2) / 2
+    further = (given.near - near) * (given.near + near)  # Fused, a² − a² would not be zero.
+    log_mass = jnp.log(body.mass * (upper - lower) / width) - further / 2
     beyond_edge = (body.moments()[0] - near) * _FAR[bits] / jnp.maximum(given.near, _FAR[bits])
     return log_mass, given._inside(mean + given._signed(given.near + beyond_edge))
 

@@ -25,6 +25,9 @@ class Status(IntEnum):
     LOOSE_ENVELOPE = 12
     WEAKLY_DETERMINED = 13
     NO_ROOM = 14
+    BAD_DF = 15
+    LOW_ACCEPTANCE = 16
+    NO_MOMENT = 17
 
     @property
     def message(self) -> str:
@@ -108,5 +111,15 @@ _MESSAGES = {
         "Next to no proposal met all the constraints: together they leave an empty region, or too"
         " small a share of that which independent ones leave. Check that they can all hold, drop"
         " the redundant ones, and state an equality as one row with lower == upper."
+    ),
+    Status.BAD_DF: "The degrees of freedom must be at least 1.",
+    Status.NO_MOMENT: (
+        "Unless every coordinate has two bounds, df plus the number of those that do must exceed 1"
+        " for a mean, and 2 for a covariance. Raise df, add bounds, or take quantiles of draws."
+    ),
+    Status.LOW_ACCEPTANCE: (
+        "Tilting, the one method for a Student-t, accepts too few proposals: the matrix is too"
+        " nearly singular for its size and its box. Add a nugget to it; or see explain() for the"
+        " rate, and pass Tilting(max_proposals=...) to pay for it."
     ),
 }

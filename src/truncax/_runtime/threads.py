@@ -19,22 +19,26 @@ def in_threads(
 
     An interrupt ends the wait at once, unless there is only one task and that is not `long`.
     """
+    if len(tasks) == 1 and not long:
+        return [as_here(run)(tasks[0])]
+    pool = ThreadPoolExecutor(hardware.current().threads())
+    try:
+        return list(pool.map(as_here(run), tasks))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def as_here(run: Callable[..., Result]) -> Callable[..., Result]:
+    """`run`, for another thread, which JAX's context managers do not reach."""
     machine, x64, device = hardware.current(), jax.enable_x64.value, jax.default_device.value
 
-    def run_as_here(task: Task) -> Result:
-        # JAX's context managers do not reach other threads.
+    def run_as_here(*arguments: object) -> Result:
         with (
             hardware.using(machine),
             jax.transfer_guard("allow"),
             jax.enable_x64(x64),
             jax.default_device(device),
         ):
-            return run(task)
+            return run(*arguments)
 
-    if len(tasks) == 1 and not long:
-        return [run_as_here(tasks[0])]
-    pool = ThreadPoolExecutor(machine.threads())
-    try:
-        return list(pool.map(run_as_here, tasks))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    return run_as_here

@@ -16,6 +16,7 @@ from jax import Array, lax
 from truncax._matrices import scaling
 from truncax._matrices.dense import Dense
 from truncax._matrices.factor import Factor
+from truncax._matrices.mixture import Mixture
 from truncax._matrices.protocol import Structure
 from truncax._matrices.sparse import Sparse
 from truncax._runtime.status import Status, first_status
@@ -91,9 +92,10 @@ class Frame(NamedTuple):
 
 def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
     mean, lower, upper = arguments.mean, arguments.lower, arguments.upper
-    if isinstance(arguments.structure, Factor):  # Its reduction has checked and scaled it.
+    if isinstance(arguments.structure, Factor | Mixture):  # Its reduction has done the work.
         status = first_status((jnp.isnan(mean).any(-1), Status.NOT_FINITE))
-        return Standard(arguments.matrix, mean, lower, upper, status), Frame(mean, None, mean)
+        frame = Frame(mean, None, mean)  # type: ignore[arg-type]
+        return Standard(arguments.matrix, mean, lower, upper, status), frame
     scaled, structure = scaled_matrix(arguments), arguments.structure
     scale = jnp.broadcast_to(scaled.scale, mean.shape)
 

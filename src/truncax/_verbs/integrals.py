@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from truncax._estimates import batch
+from truncax._estimates import batch, cost, divisors, watch
 from truncax._estimates.lattice import Rule
+from truncax._estimates.student import StudentArguments
 from truncax._numerics.random import Keys
 from truncax._runtime import hardware
 from truncax._runtime.compile import at_top_level, eager_hardware, program
-from truncax._runtime.progress import progress_bar
+from truncax._runtime.progress import progress_bar, warn_if_long
 from truncax._runtime.threads import in_threads
 from truncax._runtime.whole import Whole
 from truncax._targets.standard import Arguments
@@ -26,6 +27,8 @@ Result = TypeVar("Result")
 Estimate = Callable[[Keys, Arguments, Rule], Result]
 
 _TILES_A_PART = 64
+# The seconds a problem from which each is watched: alone, and in a batch that could use threads.
+_WATCHED_ALONE, _WATCHED_IN_A_BATCH = 1.0, 4.0
 
 
 def of_each(
@@ -34,27 +37,38 @@ def of_each(
     """For an estimate whose every result begins with the batch axes."""
     if not at_top_level((key, arguments)):
         return _traced(_whole, estimate, key, arguments, rule)
-    *batch_shape, d = arguments.mean.shape
-    count, machine = math.prod(batch_shape), eager_hardware((key, arguments))
+    count, machine = math.prod(arguments.mean.shape[:-1]), eager_hardware((key, arguments))
     shown = progress_bar(count, "problems") if progress else contextlib.nullcontext()
 
     with shown as bar, hardware.using(machine), jax.transfer_guard("allow"):
-        size = _part_size(count, d, rule)
+        seconds = _seconds(arguments, rule)
+        is_watched = seconds > (_WATCHED_ALONE if count == 1 else _WATCHED_IN_A_BATCH)
+        size = 1 if is_watched else _part_size(count, arguments, rule)
+        if not progress:
+            at_once = 1 if is_watched or size >= count else machine.threads()
+            warn_if_long(seconds * count / at_once, "This estimate")
+
+        def one_part(run: Callable[[Rule], Result], problems: int) -> Result:
+            if is_watched:
+                return _watched(run, rule, bar, _integrals(arguments))
+            return _counted(run(rule), bar, problems)
+
         if size >= count:
-            result = _whole(estimate, key, arguments, rule)
-            _count(bar, result, count)
-            return result
+            return one_part(functools.partial(_whole, estimate, key, arguments), count)
         whole = Whole((1, count), arguments.mean)
 
-        def run(first: int) -> None:
+        def fill(first: int) -> None:
             own = range(first, min(first + size, count))
             # The last part is moved back to fit.
-            part = _part(estimate, *_cut(key, arguments, np.int32(own.stop - size), size), rule)
-            whole.put(range(1), own, part)
-            _count(bar, part, len(own))
+            cut = _cut(key, arguments, np.int32(own.stop - size), size)
+            whole.put(range(1), own, one_part(functools.partial(_part, estimate, *cut), len(own)))
 
-        in_threads(run, range(0, count, size))
-        return whole.reshaped(tuple(batch_shape))
+        if is_watched:
+            for first in range(count):
+                fill(first)
+        else:
+            in_threads(fill, range(0, count, size))
+        return whole.reshaped(arguments.mean.shape[:-1])
 
 
 def at_points(
@@ -64,25 +78,55 @@ def at_points(
     x: Array,
     rule: Rule,
 ) -> Result:
-    if at_top_level((key, arguments, x)):
-        return _at_points(estimate, key, arguments, x, rule)
-    return _traced(_at_points, estimate, key, arguments, x, rule)
+    if not at_top_level((key, arguments, x)):
+        return _traced(_at_points, estimate, key, arguments, x, rule)
+    run = functools.partial(_at_points, estimate, key, arguments, x)
+    with hardware.using(eager_hardware((key, arguments, x))):
+        is_long = _seconds(arguments, rule) > _WATCHED_ALONE
+        return _watched(run, rule, None, 1) if is_long else run(rule)
 
 
-def _part_size(count: int, d: int, rule: Rule) -> int:
+def _integrals(arguments: Arguments) -> int:
+    """About how many of the normal's a problem takes."""
+    return divisors.USUAL_NODES if isinstance(arguments, StudentArguments) else 1
+
+
+def _seconds(arguments: Arguments, rule: Rule) -> float:
+    return _integrals(arguments) * cost.seconds(arguments.mean.shape[-1], rule)
+
+
+def _part_size(count: int, arguments: Arguments, rule: Rule) -> int:
     """Work for a fraction of a second, in as many equal parts as keep every thread busy."""
-    machine = hardware.current()
-    most = max(1, _TILES_A_PART * machine.tile_numbers // (d * (d + rule.num_points)))
-    if count <= most or d * d > machine.most_numbers:  # One such matrix is enough for the memory.
+    machine, d = hardware.current(), arguments.mean.shape[-1]
+    numbers = _integrals(arguments) * d * (d + rule.num_points)
+    most = max(1, _TILES_A_PART * machine.tile_numbers // numbers)
+    if count <= most:
         return count
     threads = machine.threads()
     return math.ceil(count / (threads * math.ceil(count / (threads * most))))
 
 
-def _count(bar: Any, result: Any, problems: int) -> None:
+def _watched(run: Callable[[Rule], Result], rule: Rule, bar: Any, integrals: int) -> Result:
+    """For one problem, whose share of the bar fills as its integrals advance."""
+    finished, start = 0, 0 if bar is None else round(bar.n)
+
+    def listen(share: float) -> None:
+        nonlocal finished
+        if bar is not None:
+            bar.update(max(0, start + min((finished + share) / integrals, 0.99) - bar.n))
+        finished += share == 1
+
+    result = watch.watched(lambda: run(rule._replace(watched=True)), listen)
+    if bar is not None:
+        bar.update(start + 1 - bar.n)
+    return result
+
+
+def _counted(result: Result, bar: Any, problems: int) -> Result:
     if bar is not None:
         jax.block_until_ready(result)
         bar.update(problems)
+    return result
 
 
 def _traced(function: Any, *arguments: Any) -> Any:

@@ -13,7 +13,7 @@ from truncax._estimates.lattice import checked_num_points
 from truncax._matrices.factor import Factor
 from truncax._runtime.status import SamplingError
 from truncax._targets.diagnosis import is_concrete
-from truncax._targets.kinds import Target, checked_target, reduced
+from truncax._targets.kinds import NormalTarget, Target, checked_target, reduced
 from truncax._targets.lifts import FromCoefficients
 from truncax._targets.low_rank import LowRank
 from truncax._targets.points import checked_points
@@ -56,7 +56,7 @@ def moments(key: Array, reduction: Reduction, num_points: int | None) -> Moments
     return _moments(sums, reduction.lift, trusted)
 
 
-def log_prob(target: Target, x: Any, log_mass: Array) -> Array:
+def log_prob(target: NormalTarget, x: Any, log_mass: Array) -> Array:
     has_zeros = isinstance(target.cov, LowRank) and target.cov._kinds.noiseless != "none"
     value, degenerate = linear.log_density(target, checked_points(x, target))
     if has_zeros or (is_concrete(degenerate) and jax.device_get(degenerate).any()):

@@ -1,12 +1,14 @@
 """`log_mass`, `log_prob` and `moments`: plain wrappers that check, around compiled cores."""
 
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from truncax._estimates import density, lattice, linear
+from truncax._estimates import density, lattice, linear, student
 from truncax._estimates.integral import Moments
 from truncax._estimates.lattice import Rule
 from truncax._runtime.status import USE_FLOAT64, SamplingError, Status
@@ -14,16 +16,18 @@ from truncax._targets import diagnosis
 from truncax._targets.kinds import Target
 from truncax._targets.lifts import FromCoefficients, FromRows
 from truncax._targets.points import checked_points
+from truncax._targets.reduction import Reduction
 from truncax._targets.standard import Arguments
-from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
-from truncax._verbs import integrals, linear_mass
+from truncax._targets.student_t import TruncatedStudentT
+from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION
+from truncax._verbs import integrals, linear_mass, student_mass
 from truncax._verbs.checks import checked_key
 
 
 def log_mass(
     key: Array, target: Target, *, num_points: int | None = None, progress: bool = False
 ) -> tuple[Array, Array]:
-    """An estimate of log P(lower ≤ Y ≤ upper) for Y ~ N(mean, cov), differentiable in the target.
+    """An estimate of the log mass of the box under the law before truncation; differentiable.
 
     A pinned coordinate contributes its density, so this is the log-likelihood of censored data.
     An interval that ends at upper = −inf, or starts at lower = inf, gives −inf. For a
@@ -33,9 +37,10 @@ def log_mass(
         key: A JAX random key, typed or legacy.
         target: The problem, or a batch of them. A sparse precision is made dense.
         num_points: Quasi-random points for each problem, rounded up to a power of two and to at
-            least 256. None suits the dimension. One or two dimensions need no points.
-        progress: Whether to show a bar that counts the problems of the batch. It needs tqdm, and
-            is not shown under a transformation.
+            least 256. None suits the dimension. One or two dimensions need no points. A
+            Student-t uses this many for each of some dozens of normal integrals.
+        progress: Whether to show a bar with the time left. It needs tqdm, and is not shown under a
+            transformation. Without it, a call that is predicted to take over a minute warns first.
 
     Returns:
         The estimate and its standard error, each of shape `target.batch_shape`. The errors of
@@ -46,13 +51,13 @@ def log_mass(
         ValueError: If the target is invalid, singular or of a dimension above 8192.
         SamplingError: If the estimate cannot be trusted.
     """
-    reduction = linear_mass.reduction_of(target)
+    reduction = _reduction_of(target)
     if linear_mass.is_regression(reduction):
         return linear_mass.log_mass(checked_key(key), target, reduction, num_points)
     arguments = _dense_enough(reduction.arguments)
-    rule = lattice.replicated(num_points, arguments.mean.shape[-1])
+    estimates, rule = _chosen(arguments, lattice.replicated, num_points)
     value, standard_error, checks = integrals.of_each(
-        density.log_mass, checked_key(key), arguments, rule, progress
+        estimates.log_mass, checked_key(key), arguments, rule, progress
     )
     _raise_unless_trusted(value, checks, arguments, rule)
     return value, standard_error
@@ -70,7 +75,7 @@ def log_prob(key: Array, target: Target, x: Any, *, num_points: int | None = Non
     Returns:
         An array of the broadcast shape, which is −inf where x is outside the box.
     """
-    if linear_mass.reduction_of(target).lift is not None:
+    if not isinstance(target, TruncatedStudentT) and _reduction_of(target).lift is not None:
         return linear_mass.log_prob(target, x, log_mass(key, target, num_points=num_points)[0])
     return _log_prob(checked_key(key), target, x, num_points)
 
@@ -88,38 +93,62 @@ def moments(
     return _moments(checked_key(key), target, num_points, progress)
 
 
-def smooth_log_prob(target: TruncatedNormal, x: Any, num_points: int | None) -> Array:
+def smooth_log_prob(target: Target, x: Any, num_points: int | None) -> Array:
     """`log_prob` on fixed points and in a fixed order, as Hamiltonian samplers need."""
     return _log_prob(None, target, x, num_points)
 
 
-def smooth_moments(target: TruncatedNormal, num_points: int | None) -> Moments:
+def smooth_moments(target: Target, num_points: int | None, only_mean: bool = False) -> Moments:
     """`moments` likewise, with no meaningful standard errors."""
-    return _moments(None, target, num_points, progress=False)
+    return _moments(None, target, num_points, progress=False, only_mean=only_mean)
 
 
 def _log_prob(key: Array | None, target: Target, x: Any, num_points: int | None) -> Array:
-    arguments = _dense_enough(linear_mass.reduction_of(target, dense=True).arguments)
-    rule = (lattice.single if key is None else lattice.replicated)(num_points, *target.event_shape)
+    arguments = _dense_enough(_reduction_of(target, dense=True).arguments)
+    usual = lattice.single if key is None else lattice.replicated
+    estimates, rule = _chosen(arguments, usual, num_points)
     value, checks = integrals.at_points(
-        density.log_prob, key, arguments, checked_points(x, target), rule
+        estimates.log_prob, key, arguments, checked_points(x, target), rule
     )
     _raise_unless_trusted(value, checks, arguments, rule)
     return value
 
 
-def _moments(key: Array | None, target: Target, num_points: int | None, progress: bool) -> Moments:
-    reduction = linear_mass.reduction_of(target, dense=True)
+def _moments(
+    key: Array | None,
+    target: Target,
+    num_points: int | None,
+    progress: bool,
+    only_mean: bool = False,
+) -> Moments:
+    reduction = _reduction_of(target, dense=True)
     if key is not None and isinstance(reduction.lift, FromCoefficients):
         return linear_mass.moments(key, reduction, num_points)
     arguments = _dense_enough(reduction.arguments)
-    rule = lattice.for_moments(num_points, d := arguments.mean.shape[-1])
-    rule = lattice.single(rule.num_points, d) if key is None else rule
-    found, checks = integrals.of_each(density.moments, key, arguments, rule, progress)
+    estimates, rule = _chosen(arguments, lattice.for_moments, num_points)
+    rule = lattice.single(rule.num_points, arguments.mean.shape[-1]) if key is None else rule
+    estimate = student.mean if only_mean and estimates is student else estimates.moments
+    found, checks = integrals.of_each(estimate, key, arguments, rule, progress)
     _raise_unless_trusted(found.mean, checks, arguments, rule)
     if isinstance(reduction.lift, FromRows):
         return linear.moments_given_rows(reduction.lift, found)
     return found
+
+
+def _reduction_of(target: Target, dense: bool = False) -> Reduction:
+    if isinstance(target, TruncatedStudentT):
+        return Reduction(student_mass.arguments_of(target))
+    return linear_mass.reduction_of(target, dense)
+
+
+def _chosen(
+    arguments: Arguments, usual: Callable[[int | None, int], Rule], num_points: int | None
+) -> tuple[ModuleType, Rule]:
+    """The module with the estimates for this law, and their points."""
+    rule = usual(num_points, d := arguments.mean.shape[-1])
+    if isinstance(arguments, student.StudentArguments):
+        return student, lattice.for_each_divisor(rule, num_points, d)
+    return density, rule
 
 
 def _dense_enough(arguments: Arguments) -> Arguments:
@@ -139,6 +168,8 @@ def _raise_unless_trusted(
     checks = jax.device_get(checks)
     if checks.passed.all():
         return
+    if isinstance(arguments, student.StudentArguments):
+        student_mass.raise_for_input(np.asarray(checks.status), arguments)
     or_float64 = f", or {USE_FLOAT64}" if value.dtype == np.float32 else ""
     singular = checks.singular & np.isin(checks.status, (Status.OK, Status.ILL_CONDITIONED))
     if singular.any() and not arguments.is_covariance:

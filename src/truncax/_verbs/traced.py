@@ -78,7 +78,7 @@ def _on_one_device(
     with jax.default_matmul_precision("highest"):
         standard, frame = standardise(arguments)
     draw_axes = range(keys.high.ndim - standard.status.ndim)
-    moving = jax.tree.map(lambda leaf: jnp.expand_dims(leaf, draw_axes), (standard, frame.mean))
+    standard, centre = jax.tree.map(lambda a: jnp.expand_dims(a, draw_axes), (standard, frame.mean))
     how = rule.Options(settings.strategy, settings.demand, settings.gradient_sweeps)
-    outcome = rule.draw(keys, *moving, arguments.structure, how)
+    outcome = rule.draw(keys, standard, centre, arguments.structure, how)
     return result(outcome, frame, arguments.lower, arguments.upper)

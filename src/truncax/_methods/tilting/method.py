@@ -1,5 +1,6 @@
 """Minimax tilting as a method."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +14,7 @@ from truncax._methods.protocol import Demand, Draws, Plan
 from truncax._methods.tilting import sizes
 from truncax._methods.tilting.proposal import Proposal, made_again, proposal_for
 from truncax._methods.tilting.rejection import Accepted, accept_reject
+from truncax._methods.tilting.trials import Proposer, Segments, propose
 from truncax._numerics.random import Keys
 from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status
@@ -50,12 +52,9 @@ class TiltedRejection:
 
     def set_up(self, problems: Problems, wanted: Array, demand: Demand, rival: Array) -> Plan:
         d = problems.dimension
-        # A Newton step costs as much as several proposals, so few draws are not worth the last one.
-        enough = jnp.clip(4 / demand.draws, 4e-3, 0.5)
 
         def of_tile(index: Array) -> tuple[Proposal, Array]:
-            keep = sizes.keeps_matrices(d, problems.size)
-            return lanes.as_rows(proposal_for(problems.dense(index), enough, keep))
+            return lanes.as_rows(self.proposals(problems, index, demand))
 
         proposals, acceptance = lanes.map_selected(wanted, sizes.set_up_tile(d), of_tile)
         # In float32, the rate of a hopeless problem would round to that of one with no saddle.
@@ -65,6 +64,15 @@ class TiltedRejection:
         price = jnp.where(within_budget | (rate >= _ENOUGH / budgets.LARGEST), price, jnp.inf)
         cost = budgets.cost_of(price, within_budget, self.patience, demand)
         return Plan(cost, rate, proposals, price=price)
+
+    def proposals(self, problems: Problems, index: Array, demand: Demand) -> tuple[Any, Array]:
+        # A Newton step costs as much as several proposals, so few draws are not worth the last one.
+        enough = jnp.clip(4 / demand.draws, 4e-3, 0.5)
+        keep = sizes.keeps_matrices(problems.dimension, problems.size)
+        return proposal_for(problems.dense(index), enough, keep)
+
+    def proposer(self, group: Any) -> Proposer:
+        return functools.partial(propose, Segments.of(group))
 
     def draw(
         self,
@@ -93,7 +101,8 @@ class TiltedRejection:
 
             least = jnp.where(jobs.any(0), rate, 1).min()
             budget = budgets.stretched(self.max_proposals, _ENOUGH / least, self.patience)
-            return accept_reject(group, least, jobs, draw_of, keys, accepted, budget, tile)
+            propose = self.proposer(group)
+            return accept_reject(group, propose, least, jobs, draw_of, keys, accepted, budget, tile)
 
         start = Accepted(draws.z, draws.proposals)
         z, proposals = lanes.for_at_least(missing.any(0), size, draw_group, start)

@@ -18,7 +18,7 @@ from truncax._matrices.dense import product
 from truncax._methods.tilting.ordering import least_probable_first
 from truncax._methods.tilting.ridge import log_factor, ridge_for, with_ridge
 from truncax._methods.tilting.saddle import Summary, find_saddle
-from truncax._methods.tilting.sequence import Dense, in_order, permuted, transposed
+from truncax._methods.tilting.sequence import Dense, Sequence, in_order, permuted, transposed
 from truncax._numerics.control import at_step, fori_loop
 
 
@@ -54,17 +54,7 @@ def proposal_for(problem: Dense, enough: Array, keep_matrix: bool) -> tuple[Prop
     order, place, means = least_probable_first(cov, *problem[1:])
     sequence = in_order(order, *problem)
     anchor, acceptance = find_saddle(sequence, means, enough)
-    offset = product(sequence.regression, anchor)
-
-    def substitute(step: Array, summary: Summary) -> Summary:
-        k = len(order) - 1 - step
-        summary = summary.with_coordinate(sequence, k)
-        row, expected = at_step((sequence.regression, summary.point), k)
-        return summary._replace(tilt=summary.tilt + row * expected[None])
-
-    known = sequence.linear + offset - product(transposed(sequence.regression), offset)
-    start = Summary(known, offset, offset, offset)
-    tilt, expected, _, log_density = fori_loop(len(order), substitute, start)
+    (tilt, expected, _, log_density), offset = tilted(sequence, anchor)
     ridge = jnp.where(sequence.free, permuted(given_ridge, order) / sequence.scale**2, 0)
     loss = log_factor(ridge, expected, sequence.lower, sequence.upper).sum(0)
     sound = jnp.isfinite(tilt + log_density).all(0)
@@ -73,3 +63,17 @@ def proposal_for(problem: Dense, enough: Array, keep_matrix: bool) -> tuple[Prop
     matrix = sequence.regression if keep_matrix else (order, given_ridge)
     proposal = Proposal(sites, place, sequence.scale, matrix)
     return proposal, jnp.where(sound, acceptance * jnp.exp(-loss), 0)
+
+
+def tilted(sequence: Sequence, anchor: Array) -> tuple[Summary, Array]:
+    """The tilts that suit the anchor, and By°."""
+    offset = product(sequence.regression, anchor)
+
+    def substitute(step: Array, summary: Summary) -> Summary:
+        k = len(anchor) - 1 - step
+        summary = summary.with_coordinate(sequence, k)
+        row, expected = at_step((sequence.regression, summary.point), k)
+        return summary._replace(tilt=summary.tilt + row * expected[None])
+
+    known = sequence.linear + offset - product(transposed(sequence.regression), offset)
+    return fori_loop(len(anchor), substitute, Summary(known, offset, offset, offset)), offset

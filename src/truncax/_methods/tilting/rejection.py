@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from truncax._methods.tilting import sizes
 from truncax._methods.tilting.proposal import Proposal
-from truncax._methods.tilting.trials import Attempts, Segments, propose
+from truncax._methods.tilting.trials import Attempts, Proposer
 from truncax._numerics import special
 from truncax._numerics.control import while_loop
 from truncax._numerics.random import Keys
@@ -36,6 +36,7 @@ class _Queue(NamedTuple):
 
 def accept_reject(
     group: Proposal,
+    propose: Proposer,
     least_acceptance: Array,
     wanted: Array,
     draw_of: Callable[[Array, Array], Array],
@@ -46,7 +47,7 @@ def accept_reject(
 ) -> Accepted:
     """Fill in row `draw_of(i, j)` for each `wanted` draw i of each problem j of the group."""
     jobs, total = _lanes.positions(wanted.ravel())
-    segments, d, dtype = Segments.of(group), accepted.z.shape[-1], accepted.z.dtype
+    d, dtype = accepted.z.shape[-1], accepted.z.dtype
     lanes = sizes.proposals_at_once(tile, d, wanted.size)
     lane, size = jnp.arange(lanes, dtype=jnp.int32), jnp.int32(wanted.shape[1])
     attempts_a_draw = sizes.attempts_a_draw(least_acceptance)
@@ -66,7 +67,7 @@ def accept_reject(
         attempts = Attempts(problem, jax.tree.map(lambda word: _at(word, draw), keys), attempt)
         log_floor = special.log(attempts.uniform_at(jnp.array([d]), dtype)[0])
         log_floor = jnp.where(attempt < max_proposals, log_floor, jnp.inf)
-        trials = propose(segments, attempts, log_floor, tile)
+        trials = propose(attempts, log_floor, tile)
         broken = ~(trials.log_chance <= tolerance)
 
         decisive = jnp.where((trials.log_chance >= log_floor) | broken, attempt, max_proposals)

@@ -5,7 +5,8 @@ uniform that judges it, and the lanes that go on are packed into full tiles.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +55,9 @@ class Attempts(NamedTuple):
     def uniform_at(self, sites: Array, dtype: DTypeLike) -> Array:
         return self.keys.uniform_at(address(PROPOSAL, self.number)[None], sites, dtype)
 
+    def site(self, fields: Array) -> Site:
+        return Site(*fields)
+
 
 class Trials(NamedTuple):
     y: Array  # (segments, lanes, length)
@@ -65,6 +69,9 @@ class Trials(NamedTuple):
         place, scale = _lanes.rows((group.place, group.scale), problem[lanes])
         y = y.reshape(len(y), -1)[:, : scale.shape[-1]] / scale
         return y[:, place[0]] if len(place) == 1 else permuted(y, place, 1)
+
+
+Proposer = Callable[[Attempts, Array, int], Any]  # `propose`, for the segments of one group
 
 
 def propose(segments: Segments, attempts: Attempts, log_floor: Array, tile: int) -> Trials:
@@ -105,7 +112,7 @@ def _extend(tile: Segments, index: Array, shifts: Array, attempts: Attempts) -> 
         y, log_chance = state
         row = regression.block(k)
         u = attempts.uniform_at(index * length + row.ids, dtype)
-        site = Site(*at_step(tile.sites, k)[:, None])
+        site = attempts.site(at_step(tile.sites, k)[:, None])
         tilt, expected, lower, upper = site.tilt, site.expected, site.lower, site.upper
         shift, free = row.read(shifts) - site.offset + row.dot(y), site.free > 0
         value, log_density = evaluate_sparingly(

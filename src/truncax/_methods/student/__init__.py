@@ -1,0 +1,1 @@
+"""Minimax tilting for the Student-t (after Botev and L'Ecuyer 2015)."""
