@@ -63,6 +63,17 @@ def test_the_standard_errors_are_honest():
     assert max(scores) < 6
 
 
+def test_dunnetts_critical_values():
+    """Of three treatments against a control at 5%, one-sided and two-sided, to two decimals."""
+    table = [(5, 2.68, 3.29), (10, 2.34, 2.76), (20, 2.19, 2.54), (INF, 2.06, 2.35)]
+    scale = (np.eye(3) + 1) / 2
+    for step in (-0.005, 0.005):
+        problems = [problem_of(df, 0, scale, -INF, c + step) for df, c, _ in table]
+        problems += [problem_of(df, 0, scale, -c - step, c + step) for df, _, c in table]
+        value, _ = tx.log_mass(KEY, target_of(problems))
+        assert (np.sign(value - np.log(0.95)) == np.sign(step)).all()
+
+
 def test_log_prob_is_the_normalised_density():
     points = np.array([[1.0, 0.5, 0.8], [-1, 30, -20]])
     found = tx.log_prob(KEY, target_of(PLANAR), np.stack([points, points - 40 * np.eye(3)[1]]))
