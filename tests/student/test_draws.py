@@ -141,7 +141,16 @@ def test_every_verb_gives_the_same_draws():
     assert (info.proposals >= 1).all()
     chunks = list(tx.sample_chunks(KEY, target, 50, chunk_size=20))
     np.testing.assert_allclose(np.concatenate(chunks), x, rtol=1e-9)
-    assert "8 Student-t problems of dimension 3" in tx.explain(ready)
+
+
+def test_explain_speaks_of_the_problem_without_its_divisor():
+    precision = np.linalg.inv(SCALE)
+    unit = np.sqrt(np.diag(precision))
+    condition = float(f"{np.linalg.cond(precision / np.outer(unit, unit)):.2g}")
+    words = tx.explain(target_of(ORDINARY.values()))
+    assert (
+        f"float64 problem of dimension 3, with a condition number of about {condition:g}:" in words
+    )
 
 
 @pytest.mark.slow
@@ -173,6 +182,7 @@ def slope_by_quadrature(problem, name, direction, step=1e-4):
     return (expectation(step) - expectation(-step)) / (2 * step)
 
 
+@pytest.mark.slow
 def test_gradients_match_quadrature():
     copies = 40
     target = target_of([problem for problem in PLANAR for _ in range(copies)])

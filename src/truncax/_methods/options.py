@@ -171,9 +171,11 @@ def _for_factors(method: Option | Strategy, kind: str) -> Strategy:
 def _for_student(method: Option | Strategy) -> Strategy:
     if method is not None and not isinstance(method, Tilting):
         raise ValueError(f"method={method!r} cannot draw a Student-t. Pass None or Tilting().")
-    budget = _MAX_PROPOSALS if method is None else int(method.max_proposals)
-    least = min((20 if method is None else 1) / budget, 1e-3)
-    return Strategy((TiltedMixture(budget, least, 0),), failure=Status.LOW_ACCEPTANCE)
+    if method is None:
+        patient = TiltedMixture(_MAX_PROPOSALS, 20 / _MAX_PROPOSALS, 0, patience=PATIENCE)
+        return Strategy((patient,), automatic=True, failure=Status.LOW_ACCEPTANCE)
+    budget = int(method.max_proposals)
+    return Strategy((TiltedMixture(budget, min(1 / budget, 1e-3), 0),))
 
 
 def gradient_sweeps(method: Option | Strategy) -> int:

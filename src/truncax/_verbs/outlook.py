@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from truncax._matrices.condition import condition_in_words
+from truncax._matrices.mixture import Mixture
 from truncax._methods import choice
 from truncax._methods.choice import Forecast, Strategy
 from truncax._methods.protocol import Method, Plan
@@ -46,8 +47,10 @@ class Outlook(NamedTuple):
         matrix = problem if problems.matrix_of is None else int(problems.matrix_of[problem])
         couplings = np.asarray(problems.couplings)[matrix % len(problems.couplings)]
         free = np.asarray(problems.lower)[problem] < np.asarray(problems.upper)[problem]
-        condition = condition_in_words(structure, couplings, free)
-        size = f"a {structure.kind} {couplings.dtype} problem of dimension {problems.dimension:,}"
+        is_mixture = isinstance(structure, Mixture)  # Its last entry is the divisor.
+        condition = condition_in_words(structure, couplings, free[:-1] if is_mixture else free)
+        dimension = problems.dimension - is_mixture
+        size = f"a {structure.kind} {couplings.dtype} problem of dimension {dimension:,}"
         return size if condition is None else f"{size}, with {condition}"
 
     def verdicts(self, chosen: np.ndarray) -> list[str]:
@@ -66,14 +69,15 @@ class Outlook(NamedTuple):
         ]
         price, index = min(offers, default=(math.inf, 0))
         others = "method=None to let truncax try the other methods"
+        no_others = self.strategy.automatic or isinstance(self.problems.structure, Mixture)
         if price < math.inf and (plan := self.forecast[index]) is not None:
             hardest = np.where(chosen, np.asarray(plan.price), 0).argmax()
             option = self.strategy.methods[index].paying(float(np.asarray(plan.figure)[hardest]))
             pay = f"To pay {duration(self.seconds(price))}, pass method={option}."
-            return pay if self.strategy.automatic else f"{pay} Or pass {others}."
-        if not self.strategy.automatic:
+            return pay if no_others else f"{pay} Or pass {others}."
+        if not no_others:
             return f"No budget would be enough. Pass {others}."
-        if self.strategy.failure != Status.TOO_HARD:
+        if self.strategy.failure not in (Status.TOO_HARD, Status.LOW_ACCEPTANCE):
             return self.strategy.failure.message
         in_float32 = self.problems.linear.dtype == np.float32
         return (
