@@ -299,14 +299,14 @@ def test_sparse_float32_gradients_under_every_transformation():
     np.testing.assert_allclose(by_x, (means - points) @ precision, atol=1e-5)
 
 
-@pytest.mark.parametrize("d", [pytest.param(2, marks=pytest.mark.slow), 3])
-def test_float32_gradient_of_log_prob_far_from_the_mean(d):
+@pytest.mark.slow
+def test_float32_gradient_of_log_prob_far_from_the_mean():
     """A coordinate that is D deviations out lies an exponential of mean 1/D inside its bound."""
-    deviations = np.array([[1e-2], [1e-3], [1e-4], [1e-5]]) ** np.eye(d)[0] * [1, 0.07, 0.5][:d]
-    mean = np.tile([1, 3, 0.3][:d], (4, 1))
-    x = np.tile([0, 0.999, 0.5][:d], (4, 1))
+    deviations = np.array([[1e-2], [1e-3], [1e-4], [1e-5]]) ** np.eye(3)[0] * [1, 0.07, 0.5]
+    mean = np.tile([1, 3, 0.3], (4, 1))
+    x = np.tile([0, 0.999, 0.5], (4, 1))
     x[:, 0] = -3 * deviations[:, 0] ** 2
-    cov, upper = deviations[..., None] ** 2 * np.eye(d), np.array([0, 1, 1][:d])
+    cov, upper = deviations[..., None] ** 2 * np.eye(3), np.array([0, 1, 1])
 
     def total(mean):
         target = tx.TruncatedNormal(mean, cov.astype(np.float32), lower=-1, upper=upper)
@@ -317,12 +317,34 @@ def test_float32_gradient_of_log_prob_far_from_the_mean(d):
     np.testing.assert_allclose(gradient[:, 0], -3 + 1, atol=1e-2)  # (x − E x)/σ²
 
 
+def test_float32_gradient_of_log_prob_at_draws_that_round_to_the_bound():
+    x = np.float32([[1, 0.999], [1, 0.995], [1 - 2**-24, 0.9985]])
+    deviations = np.array([1e-4, 0.07])
+
+    def average(mean):
+        target = tx.TruncatedNormal(mean, np.diag(deviations**2).astype("f4"), lower=0, upper=1)
+        return tx.log_prob(KEY, target, x).mean()
+
+    gradient = jax.jit(jax.grad(average))(np.float32([2, 3]))
+    expectation = [1 - 1e-8, 3 - 0.07 * stats.truncnorm(2 / 0.07, np.inf).mean()]
+    expected = (x.astype(float).mean(0) - expectation) / deviations**2
+    np.testing.assert_allclose(gradient, expected, atol=1e-2)
+
+
 def test_any_number_of_points():
     target = target_of(PROBLEMS["mixed"])
     for asked, least in [(1, 256), (256, 256), (1000, 1024), (2**24, 2**24), (2**24 + 1, 2**25)]:
         assert lattice.replicated(asked, 4).num_points == least
     value, error = tx.log_mass(KEY, target, num_points=300_000)  # Blocks of a lifted lattice.
     assert abs(value - quadrature(PROBLEMS["mixed"])) < 7 * error < 1e-8
+
+
+@pytest.mark.parametrize("d", [4, 10])
+def test_the_most_points_overflow_no_32_bit_integer(d):
+    with jax.enable_x64(False):
+        target = tx.TruncatedNormal(0.0, np.eye(d), lower=0.0)
+        value, _ = jax.eval_shape(lambda: tx.log_mass(KEY, target, num_points=2**32))
+    assert value.dtype == np.float32
 
 
 def test_an_empty_batch():

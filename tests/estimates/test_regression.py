@@ -27,6 +27,14 @@ def test_the_log_mass_is_the_marginal_likelihood():
     assert_within_error(*tx.log_mass(KEY, target_of(WIDE)), LOG_MASS, 0.02)
 
 
+def test_an_interval_at_an_infinity_has_no_mass():
+    lower, upper = WIDE.lower.copy(), WIDE.upper.copy()
+    upper[0, 3], lower[2, 1] = -np.inf, np.inf
+    value, error = tx.log_mass(KEY, target_of(WIDE._replace(lower=lower, upper=upper)))
+    np.testing.assert_array_equal([value[::2], error[::2]], [[-np.inf] * 2, [0, 0]])
+    assert_within_error(value[1::2], error[1::2], LOG_MASS[1::2], 0.02)
+
+
 def test_the_density_is_the_posterior():
     x = np.random.default_rng(0).normal(size=(5, 4, 2))
     joint = np.transpose(list(map(linear_oracles.log_joint, MODELS, x.swapaxes(0, 1))))

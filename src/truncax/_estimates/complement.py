@@ -18,7 +18,7 @@ from truncax._estimates.integral import Quality
 from truncax._numerics.random import Keys
 
 # Each bound costs as much as the box itself.
-_LARGEST_DIMENSION = 64
+LARGEST_DIMENSION = 64
 
 # From the keys, the boxes, and which of them are wanted.
 LogMass = Callable[[tuple[Keys, Box, Array]], tuple[Array, Quality]]
@@ -39,19 +39,24 @@ def is_near_one(chances: Array) -> Array:
     return chances.sum(-1) * chances.max(-1) < limit**2
 
 
+def wanted_pieces(chances: Array) -> Array:
+    """(1 + 2d, problems). Piece 0 is the box itself."""
+    near_one = is_near_one(chances)[None]
+    matters = chances > jnp.finfo(chances.dtype).eps * chances.sum(-1, keepdims=True)
+    return jnp.concatenate([~near_one, near_one & matters.T])
+
+
 def log_mass(direct: LogMass, keys: Keys, box: Box) -> tuple[Array, Quality]:
-    """By the complement near 1, and directly elsewhere. Piece 0 is the box itself."""
+    """By the complement near 1, and directly elsewhere."""
     chances = chances_outside(box)
     near_one = is_near_one(chances)
-    if box.dimension > _LARGEST_DIMENSION:
+    if box.dimension > LARGEST_DIMENSION:
         value, quality = direct((keys, box, jnp.ones_like(near_one)))
         at_most = jnp.abs(lax.stop_gradient(value)) - jnp.log1p(-jnp.minimum(chances.sum(-1), 1))
         error = jnp.where(near_one, jnp.minimum(quality.error, at_most), quality.error)
         return value, quality._replace(error=error)
 
-    matters = chances > jnp.finfo(chances.dtype).eps * chances.sum(-1, keepdims=True)
-    wanted = jnp.concatenate([~near_one[None], near_one[None] & matters.T])
-    zeros = jnp.zeros_like(chances[:, 0])
+    wanted, zeros = wanted_pieces(chances), jnp.zeros_like(chances[:, 0])
     blank = zeros - jnp.inf, Quality(error=zeros, effective_points=zeros + jnp.inf, misfit=zeros)
 
     def one_piece(inputs: tuple[Array, Array]) -> tuple[Array, Quality]:

@@ -7,12 +7,22 @@ USUAL_FITTING_STEPS = 12
 
 
 def seconds(d: int, rule: Rule) -> float:
-    return (_fitting(d) + _points(d, rule)) / hardware.current().speed / 1e9
+    return _in_seconds(_fitting(d) + _points(d, rule))
+
+
+def seconds_of_regression(rows: int, coefficients: int, rule: Rule) -> float:
+    peak = USUAL_FITTING_STEPS * rows * (100 + 0.2 * coefficients**2)
+    point = rows * (25 + 0.15 * coefficients) + coefficients * (20 + 0.15 * coefficients)
+    return _in_seconds(peak + rule.num_points * point)
 
 
 def fitting_share(d: int, rule: Rule) -> float:
     """Of that time. The rest goes to the points."""
     return _fitting(d) / (_fitting(d) + _points(d, rule))
+
+
+def _in_seconds(nanoseconds: float) -> float:
+    return nanoseconds / hardware.current().speed / 1e9
 
 
 def _fitting(d: int) -> float:

@@ -48,6 +48,14 @@ class Checks(NamedTuple):
         return value * jnp.broadcast_to(factor, value.shape)
 
 
+class Normaliser(NamedTuple):
+    """The costly part of a density."""
+
+    anchor: Array
+    log_value: Array
+    checks: Checks
+
+
 def fewest_effective_points(rule: Rule) -> int:
     """With fewer, a few weights decide the estimate and its standard error is too small."""
     return min(100, rule.num_points // 4)
@@ -63,22 +71,32 @@ def log_mass(keys: Keys, arguments: Arguments, rule: Rule) -> tuple[Array, Array
     return *mass_in_x(value, quality, massless, box, units, checks), checks
 
 
-def log_prob(keys: Keys, arguments: Arguments, x: Array, rule: Rule) -> tuple[Array, Checks]:
-    box, units, status = box_of(arguments)
+def normaliser(keys: Keys, arguments: Arguments, rule: Rule) -> Normaliser:
+    box, _, status = box_of(arguments)
+    return _normaliser(keys, box, status, rule)
 
+
+def _normaliser(keys: Keys, box: Box, status: Array, rule: Rule) -> Normaliser:
     @tiles.differentiated_at_once
     def one_tile(rows: tuple[Keys, Box]) -> tuple[Array, tuple[Array, Quality]]:
         integral = normal.integrate(*rows, jnp.ones(len(rows[1].centre), bool), rule)
         return integral.log_value, (integral.anchor, integral.quality)
 
     log_value, (anchor, quality) = for_each(one_tile, keys, box)
+    return Normaliser(anchor, log_value, Checks.of(status, box, quality, rule))
+
+
+def log_prob(
+    keys: Keys, arguments: Arguments, x: Array, rule: Rule, known: Normaliser | None
+) -> tuple[Array, Checks]:
+    box, units, status = box_of(arguments)
+    anchor, log_value, checks = known or _normaliser(keys, box, status, rule)
     z, impossible = in_z(x, arguments, units)
     step = z - jnp.broadcast_to(anchor, z.shape)
     slope = jnp.broadcast_to(box.matrix.precision_times(box.centre - anchor), z.shape)
     rise = (step * (slope - box.matrix.precision_times(step) / 2)).sum(-1)
     at_anchor = jnp.where(box.free, jnp.log(units.scale), 0).sum(-1) - log_value
     value = rise + jnp.broadcast_to(at_anchor, rise.shape)
-    checks = Checks.of(status, box, quality, rule)
     return checks.applied_to(jnp.where(impossible, -jnp.inf, value)), checks
 
 
@@ -124,8 +142,12 @@ def moments_in_x(of_z: Moments, box: Box, units: Units, checks: Checks) -> Momen
 
 
 def without_endless_intervals(arguments: Kind) -> tuple[Kind, Array]:
+    lower, upper, massless = opened(arguments.lower, arguments.upper)
+    return dataclasses.replace(arguments, lower=lower, upper=upper), massless
+
+
+@jax.jit
+def opened(lower: Array, upper: Array) -> tuple[Array, Array, Array]:
     """An interval that lies at an infinity has no mass. The whole line stands in for it."""
-    lower, upper = arguments.lower, arguments.upper
-    massless = (lower == upper) & jnp.isinf(lower)
-    lower, upper = jnp.where(massless, -jnp.inf, lower), jnp.where(massless, jnp.inf, upper)
-    return dataclasses.replace(arguments, lower=lower, upper=upper), massless.any(-1)
+    endless = (lower == upper) & jnp.isinf(lower)
+    return jnp.where(endless, -jnp.inf, lower), jnp.where(endless, jnp.inf, upper), endless.any(-1)

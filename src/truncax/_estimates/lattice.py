@@ -30,7 +30,6 @@ class Rule(NamedTuple):
 
     replicates: int
     size: int  # m, a power of two
-    watched: bool = False  # whether the program reports to `watch`
 
     @property
     def num_points(self) -> int:

@@ -15,11 +15,13 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import logsumexp
 
+from truncax._estimates import watch
 from truncax._estimates.integral import Moments
+from truncax._estimates.lattice import Rule, checked_num_points
 from truncax._matrices.factor import times
 from truncax._methods.regression import energy
 from truncax._methods.regression.energy import Regression
-from truncax._numerics.random import Keys, root_key
+from truncax._numerics.random import Keys
 from truncax._targets.batch import flatten
 from truncax._targets.standard import Arguments, standardise
 
@@ -27,6 +29,7 @@ _REPLICATES = 16
 # The logarithms of the mixture's deviations, times √p.
 _WIDTHS = np.array([0, 0, 0, 0, 0.4, 1, 2, 4])
 _USUAL_POINTS = 8192
+_ROWS_A_BLOCK = 2**17  # over its rounds: work for a tenth of a second
 
 
 class Sums(NamedTuple):
@@ -68,20 +71,20 @@ class Sums(NamedTuple):
         return Moments(centre, (cov + cov.mT) / 2, *lax.stop_gradient(errors))
 
 
-def points_for(num_points: int | None) -> int:
-    return max(256, 1 << ((num_points or _USUAL_POINTS) - 1).bit_length())
+def rule_for(num_points: int | None) -> Rule:
+    """Its points are pseudo-random."""
+    count = max(256, 1 << ((checked_num_points(num_points) or _USUAL_POINTS) - 1).bit_length())
+    return Rule(_REPLICATES, count // _REPLICATES)
 
 
-@functools.partial(jax.jit, static_argnames=("num_points", "with_moments"))
-@jax.default_matmul_precision("highest")
-def sums(key: Array, arguments: Arguments, num_points: int, with_moments: bool) -> Sums:
+def _of_batch(keys: Keys, arguments: Arguments, rule: Rule, with_moments: bool) -> Sums:
     problems = flatten(standardise(arguments)[0], arguments.structure)
     count = problems.size
     tile = max(1, min(count, energy.tile_size(problems) // 4))
 
     def of_tile(index: Array) -> Sums:
-        keys = root_key(key).fold_in(index)
-        return _sums(keys, Regression.of(problems, index), num_points, with_moments)
+        own = Keys(*(word.ravel()[index] for word in keys))
+        return _sums(own, Regression.of(problems, index), rule.num_points, with_moments)
 
     index = jnp.minimum(jnp.arange(-(-count // tile) * tile, dtype=jnp.int32), count - 1)
     batch = arguments.mean.shape[:-1]
@@ -89,6 +92,9 @@ def sums(key: Array, arguments: Arguments, num_points: int, with_moments: bool) 
         lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count].reshape(batch + leaf.shape[2:]),
         lax.map(of_tile, index.reshape(-1, tile)),
     )
+
+
+sums, sums_with_moments = (functools.partial(_of_batch, with_moments=own) for own in (False, True))
 
 
 def _sums(keys: Keys, regression: Regression, num_points: int, with_moments: bool) -> Sums:
@@ -111,10 +117,18 @@ def _sums(keys: Keys, regression: Regression, num_points: int, with_moments: boo
         moments = weighted.sum(0), jnp.einsum("kbi,kbj->bij", weighted, step)
         return weights.sum(0), (weights**2).sum(0), *(moments if with_moments else (None, None))
 
+    def one_block(numbers: Array) -> tuple[Array, ...]:
+        done = 1 - (len(rounds) - 1 - numbers[-1]).astype(jnp.float32) / len(rounds)
+        each = watch.step(done, lambda: lax.map(one_round, numbers))
+        return jax.tree.map(lambda leaf: leaf.sum(0), each)
+
     def one_replicate(numbers: Array) -> tuple[Array, ...]:
-        return jax.tree.map(lambda leaf: leaf.sum(0), lax.map(one_round, numbers))
+        return jax.tree.map(
+            lambda leaf: leaf.sum(0), lax.map(one_block, numbers.reshape(-1, block))
+        )
 
     rounds = jnp.arange(num_points // (2 * len(_WIDTHS)), dtype=jnp.uint32)
+    block = math.gcd(len(rounds) // _REPLICATES, 1 << (_ROWS_A_BLOCK // lower.size).bit_length())
     totals = lax.map(one_replicate, rounds.reshape(_REPLICATES, -1))
     at_centre = (peak.centre**2).sum(-1) / 2 + peak.losses.sum(-1)
     volume = jnp.log(jnp.diagonal(peak.basis, axis1=-2, axis2=-1)).sum(-1)

@@ -68,8 +68,6 @@ def fit(problem: Quadratic, tolerance: float, rule: Rule) -> Fit:
 
     def goes_on(carry: tuple[_Iterate, Array]) -> Array:
         needed = unfinished(carry[0]).any() & (carry[1] < _MAX_STEPS)
-        if not rule.watched:
-            return needed
         done = jnp.tanh(carry[1].astype(jnp.float32) / cost.USUAL_FITTING_STEPS)
         return needed & watch.goes_on(0.99 * done * cost.fitting_share(zeros.shape[1], rule))
 

@@ -10,7 +10,7 @@ from jax import Array
 from truncax._estimates import density, divisors, tiles
 from truncax._estimates.batch import for_each
 from truncax._estimates.box import Box, Units, box_of
-from truncax._estimates.density import Checks
+from truncax._estimates.density import Checks, Normaliser
 from truncax._estimates.integral import Moments, Quality
 from truncax._estimates.lattice import Rule
 from truncax._numerics import divisor
@@ -34,16 +34,27 @@ def log_mass(keys: Keys, arguments: StudentArguments, rule: Rule) -> tuple[Array
     return *density.mass_in_x(value, quality, massless, box, units, checks), checks
 
 
-def log_prob(keys: Keys, arguments: StudentArguments, x: Array, rule: Rule) -> tuple[Array, Checks]:
+def normaliser(keys: Keys, arguments: StudentArguments, rule: Rule) -> Normaliser:
+    df, box, _, status = _box_of(arguments)
+    return _normaliser(keys, df, box, status, rule)
+
+
+def _normaliser(keys: Keys, df: Array, box: Box, status: Array, rule: Rule) -> Normaliser:
+    log_mass, quality = _log_mass(keys, df, box, rule)
+    at_centre = divisor.log_height(df, box.dimension) + box.matrix.half_log_determinant
+    return Normaliser(box.centre, log_mass - at_centre, Checks.of(status, box, quality, rule))
+
+
+def log_prob(
+    keys: Keys, arguments: StudentArguments, x: Array, rule: Rule, known: Normaliser | None
+) -> tuple[Array, Checks]:
     df, box, units, status = _box_of(arguments)
-    log_value, quality = _log_mass(keys, df, box, rule)
+    centre, log_value, checks = known or _normaliser(keys, df, box, status, rule)
     z, impossible = density.in_z(x, arguments, units)
-    energy, d = box.matrix.energy(z - jnp.broadcast_to(box.centre, z.shape)), box.dimension
-    at_centre = divisor.log_height(df, d) + box.matrix.half_log_determinant - log_value
-    at_centre += jnp.where(box.free, jnp.log(units.scale), 0).sum(-1)
+    energy, d = box.matrix.energy(z - jnp.broadcast_to(centre, z.shape)), box.dimension
+    at_centre = jnp.where(box.free, jnp.log(units.scale), 0).sum(-1) - log_value
     df, at_centre = (jnp.broadcast_to(own, energy.shape) for own in (df, at_centre))
     value = at_centre - (df + d) / 2 * jnp.log1p(energy / df)
-    checks = Checks.of(status, box, quality, rule)
     return checks.applied_to(jnp.where(impossible, -jnp.inf, value)), checks
 
 

@@ -11,7 +11,7 @@ from truncax._estimates import cost, tiles, watch
 from truncax._estimates.integral import Moments
 from truncax._estimates.lattice import Rule
 from truncax._estimates.weights import Proposal, padded_dimension, weighted_points
-from truncax._numerics.control import vary_together, when, zeros_as
+from truncax._numerics.control import vary_together
 from truncax._numerics.random import Keys
 
 _FEWEST_IN_A_BLOCK = 512
@@ -64,13 +64,12 @@ def _sum(keys: Keys, proposal: Proposal, rule: Rule, dimensions: int) -> _Sums:
         w = lax.stop_gradient(w)
         return _Sums(log_unit, w.max((1, 2)), (w**2).sum((1, 2)), tuple(powers))
 
-    def if_still_wanted(number: Array) -> _Sums:
+    def watched_block(number: Array) -> _Sums:
         left = (count - 1 - number).astype(jnp.float32) / count
-        wanted = watch.goes_on(1 - left * (1 - cost.fitting_share(d, rule)))
-        return when(wanted, lambda: one_block(number), zeros_as(one_block, number))
+        return watch.step(1 - left * (1 - cost.fitting_share(d, rule)), lambda: one_block(number))
 
     count = rule.size // length
-    return _total(if_still_wanted if rule.watched else one_block, count, (keys, proposal))
+    return _total(watched_block, count, (keys, proposal))
 
 
 def _total(one_block: Callable[[Array], _Sums], count: int, like: Any) -> _Sums:
@@ -99,7 +98,7 @@ def _total(one_block: Callable[[Array], _Sums], count: int, like: Any) -> _Sums:
 
 
 def _estimate(sums: _Sums, proposal: Proposal, rule: Rule, dimensions: int) -> Estimate:
-    log_value = sums.log_unit + jnp.log(sums.powers[0].sum(1) / rule.num_points)
+    log_value = sums.log_unit + jnp.log(sums.powers[0].sum(1) / float(rule.num_points))
     totals = lax.stop_gradient(sums.powers[0])
     scatter = _standard_error(totals / totals.mean(1, keepdims=True) - 1)
     # The sine's Jacobian has a mean square of 3/2 in each dimension, and does no harm.
@@ -113,9 +112,9 @@ def _unseen(sums: _Sums, proposal: Proposal, rule: Rule, dimensions: int) -> Arr
     sums, proposal = lax.stop_gradient((sums, proposal))
     dependence = jnp.minimum((proposal.regression**2).sum(2).max(1), 1)
     if rule.uses_sine(dimensions):
-        return dependence * 100 / rule.num_points**3
+        return dependence * (100 / rule.num_points**3)
     excess = sums.largest / sums.powers[0].sum(1) - 1 / rule.num_points
-    return jnp.hypot(excess, dependence / (2 * rule.num_points))
+    return jnp.hypot(excess, dependence * (0.5 / rule.num_points))
 
 
 def _moments(sums: _Sums, unseen: Array) -> Moments:

@@ -5,7 +5,6 @@ Only eager calls on large problems are watched. No other program has a callback.
 
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -13,40 +12,52 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._runtime.threads import as_here
+from truncax._numerics.control import when, zeros_as
+from truncax._runtime.threads import in_threads
 
 Result = TypeVar("Result")
 Listener = Callable[[float], None]
 
+# It is part of the key under which `jit` keeps a program.
+_is_on = jax.make_user_context(False)
 # A callback is part of a compiled program, so it cannot tell one call from another.
 _one_at_a_time = threading.Lock()
 _watchers: list[tuple[Listener, threading.Event]] = []
 
 
-def goes_on(share: Array) -> Array:
+def goes_on(share: Array) -> Array | bool:
     """Report that this share of an integral is done, and learn whether the rest is still wanted."""
-    answer = jax.ShapeDtypeStruct((), bool)
-    return jax.pure_callback(_report, answer, share.astype(jnp.float32))
+    if not _is_on.value:
+        return True
+    return jax.pure_callback(_report, jax.ShapeDtypeStruct((), bool), share.astype(jnp.float32))
+
+
+def step(share: Array, compute: Callable[[], Result]) -> Result:
+    """`compute()`, which brings an integral to this share; or zeros, once nobody waits for it."""
+    if not _is_on.value:
+        return compute()
+    compute = jax.jit(compute)
+    return when(jnp.asarray(goes_on(share)), compute, zeros_as(compute))
 
 
 def watched(compute: Callable[[], Result], listener: Listener) -> Result:
     """`compute()`, in a thread of its own so that this one can be interrupted at once."""
-    abandoned, pool = threading.Event(), ThreadPoolExecutor(1)
+    abandoned = threading.Event()
 
-    def run() -> Result:
-        with _one_at_a_time:
+    def run(_: None) -> Result:
+        with _one_at_a_time, _is_on(True):
             _watchers[:] = [(listener, abandoned)]
             return jax.block_until_ready(compute())
 
     try:
-        return pool.submit(as_here(run)).result()
+        return in_threads(run, [None], long=True)[0]
     finally:
         abandoned.set()
-        pool.shutdown(wait=False)
 
 
 def _report(share: np.ndarray) -> np.bool:
     ((listener, abandoned),) = _watchers
     if not abandoned.is_set():
-        listener(float(share))
+        with jax.transfer_guard("allow"):
+            listener(float(share))
     return np.bool(not abandoned.is_set())

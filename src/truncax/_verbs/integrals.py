@@ -4,6 +4,7 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, TypeVar
 
 import jax
@@ -12,13 +13,15 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from truncax._estimates import batch, cost, divisors, watch
+from truncax._estimates import batch, complement, cost, density, divisors, watch
+from truncax._estimates.box import box_of
 from truncax._estimates.lattice import Rule
 from truncax._estimates.student import StudentArguments
+from truncax._matrices.factor import Factor
 from truncax._numerics.random import Keys
 from truncax._runtime import hardware
 from truncax._runtime.compile import at_top_level, eager_hardware, program
-from truncax._runtime.progress import progress_bar, warn_if_long
+from truncax._runtime.progress import LONG_WAIT, progress_bar, warn_if_long
 from truncax._runtime.threads import in_threads
 from truncax._runtime.whole import Whole
 from truncax._targets.standard import Arguments
@@ -27,6 +30,7 @@ Result = TypeVar("Result")
 Estimate = Callable[[Keys, Arguments, Rule], Result]
 
 _TILES_A_PART = 64
+_SURVEYED = 32  # problems of a batch
 # The seconds a problem from which each is watched: alone, and in a batch that could use threads.
 _WATCHED_ALONE, _WATCHED_IN_A_BATCH = 1.0, 4.0
 
@@ -41,27 +45,26 @@ def of_each(
     shown = progress_bar(count, "problems") if progress else contextlib.nullcontext()
 
     with shown as bar, hardware.using(machine), jax.transfer_guard("allow"):
-        seconds = _seconds(arguments, rule)
-        is_watched = seconds > (_WATCHED_ALONE if count == 1 else _WATCHED_IN_A_BATCH)
-        size = 1 if is_watched else _part_size(count, arguments, rule)
+        integrals = _integrals(estimate, arguments, rule)
+        seconds = integrals * _seconds(arguments, rule)
+        is_watched = seconds > (_WATCHED_ALONE if count == 1 else _WATCHED_IN_A_BATCH) and count > 0
+        size = 1 if is_watched else _part_size(count, integrals, arguments, rule)
         if not progress:
             at_once = 1 if is_watched or size >= count else machine.threads()
             warn_if_long(seconds * count / at_once, "This estimate")
 
-        def one_part(run: Callable[[Rule], Result], problems: int) -> Result:
-            if is_watched:
-                return _watched(run, rule, bar, _integrals(arguments))
-            return _counted(run(rule), bar, problems)
+        def one_part(run: Callable[[], Result], problems: int) -> Result:
+            return _watched(run, bar, integrals) if is_watched else _counted(run(), bar, problems)
 
         if size >= count:
-            return one_part(functools.partial(_whole, estimate, key, arguments), count)
+            return one_part(functools.partial(_whole, estimate, key, arguments, rule), count)
         whole = Whole((1, count), arguments.mean)
 
         def fill(first: int) -> None:
             own = range(first, min(first + size, count))
             # The last part is moved back to fit.
             cut = _cut(key, arguments, np.int32(own.stop - size), size)
-            whole.put(range(1), own, one_part(functools.partial(_part, estimate, *cut), len(own)))
+            whole.put(range(1), own, one_part(lambda: _part(estimate, *cut, rule), len(own)))
 
         if is_watched:
             for first in range(count):
@@ -71,34 +74,47 @@ def of_each(
         return whole.reshaped(arguments.mean.shape[:-1])
 
 
-def at_points(
-    estimate: Callable[[Keys, Arguments, Array, Rule], Result],
+def log_prob(
+    estimates: ModuleType,
     key: Array | None,
     arguments: Arguments,
     x: Array,
     rule: Rule,
-) -> Result:
+    progress: bool,
+) -> tuple[Array, density.Checks]:
+    """In one program, unless the normalisers take long enough to be run as any other estimate."""
     if not at_top_level((key, arguments, x)):
-        return _traced(_at_points, estimate, key, arguments, x, rule)
-    run = functools.partial(_at_points, estimate, key, arguments, x)
+        return _traced(_at_points, estimates.log_prob, key, arguments, x, rule, None)
     with hardware.using(eager_hardware((key, arguments, x))):
-        is_long = _seconds(arguments, rule) > _WATCHED_ALONE
-        return _watched(run, rule, None, 1) if is_long else run(rule)
+        integrals = _integrals(estimates.normaliser, arguments, rule)
+        seconds = math.prod(arguments.mean.shape[:-1]) * integrals * _seconds(arguments, rule)
+    apart = progress or seconds > _WATCHED_ALONE
+    known = of_each(estimates.normaliser, key, arguments, rule, progress) if apart else None
+    return _at_points(estimates.log_prob, key, arguments, x, rule, known)
 
 
-def _integrals(arguments: Arguments) -> int:
-    """About how many of the normal's a problem takes."""
-    return divisors.USUAL_NODES if isinstance(arguments, StudentArguments) else 1
+def _integrals(estimate: Estimate, arguments: Arguments, rule: Rule) -> float:
+    """About how many a problem takes. Masses near 1 are looked for if they could mean a wait."""
+    if isinstance(arguments, StudentArguments):
+        return divisors.USUAL_NODES
+    count, d = math.prod(arguments.mean.shape[:-1]), arguments.mean.shape[-1]
+    in_pieces = estimate is density.log_mass and 2 < d <= complement.LARGEST_DIMENSION
+    if not in_pieces or 2 * d * count * _seconds(arguments, rule) < LONG_WAIT:
+        return 1
+    index = np.linspace(0, count - 1, _SURVEYED, dtype=np.int32)
+    return max(1, float(np.asarray(_pieces(arguments, index)).mean()))
 
 
 def _seconds(arguments: Arguments, rule: Rule) -> float:
-    return _integrals(arguments) * cost.seconds(arguments.mean.shape[-1], rule)
+    if isinstance(arguments.structure, Factor):
+        return cost.seconds_of_regression(arguments.lower.shape[-1], arguments.mean.shape[-1], rule)
+    return cost.seconds(arguments.mean.shape[-1], rule)
 
 
-def _part_size(count: int, arguments: Arguments, rule: Rule) -> int:
+def _part_size(count: int, integrals: float, arguments: Arguments, rule: Rule) -> int:
     """Work for a fraction of a second, in as many equal parts as keep every thread busy."""
-    machine, d = hardware.current(), arguments.mean.shape[-1]
-    numbers = _integrals(arguments) * d * (d + rule.num_points)
+    machine, rows, d = hardware.current(), arguments.lower.shape[-1], arguments.mean.shape[-1]
+    numbers = round(integrals) * rows * (d + rule.num_points)
     most = max(1, _TILES_A_PART * machine.tile_numbers // numbers)
     if count <= most:
         return count
@@ -106,7 +122,7 @@ def _part_size(count: int, arguments: Arguments, rule: Rule) -> int:
     return math.ceil(count / (threads * math.ceil(count / (threads * most))))
 
 
-def _watched(run: Callable[[Rule], Result], rule: Rule, bar: Any, integrals: int) -> Result:
+def _watched(run: Callable[[], Result], bar: Any, integrals: float) -> Result:
     """For one problem, whose share of the bar fills as its integrals advance."""
     finished, start = 0, 0 if bar is None else round(bar.n)
 
@@ -116,7 +132,7 @@ def _watched(run: Callable[[Rule], Result], rule: Rule, bar: Any, integrals: int
             bar.update(max(0, start + min((finished + share) / integrals, 0.99) - bar.n))
         finished += share == 1
 
-    result = watch.watched(lambda: run(rule._replace(watched=True)), listen)
+    result = watch.watched(run, listen)
     if bar is not None:
         bar.update(start + 1 - bar.n)
     return result
@@ -147,9 +163,17 @@ def _whole(estimate: Any, key: Array | None, arguments: Arguments, rule: Rule) -
 
 
 @program(static=("estimate", "rule"), copies="rule")
-def _at_points(estimate: Any, key: Array | None, arguments: Arguments, x: Array, rule: Rule) -> Any:
+def _at_points(
+    estimate: Any, key: Array | None, arguments: Arguments, x: Array, rule: Rule, known: Any
+) -> Any:
     keys = batch.keys_for(key, batch.numbers(arguments.mean.shape[:-1]))
-    return estimate(keys, arguments, x, rule)
+    return estimate(keys, arguments, x, rule, known)
+
+
+@program(hot=False)
+def _pieces(arguments: Arguments, index: ArrayLike) -> Array:
+    box, _, _ = box_of(batch.problems_at(jnp.asarray(index), arguments))
+    return complement.wanted_pieces(complement.chances_outside(box)).sum(0)
 
 
 @program(static=("size",), hot=False)

@@ -1,5 +1,6 @@
 """What `log_mass`, `log_prob` and `moments` need beyond boxes, for linear targets."""
 
+import copy
 from typing import Any, TypeVar
 
 import jax
@@ -7,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from truncax._estimates import linear, regression
+from truncax._estimates import density, linear, regression
 from truncax._estimates.integral import Moments
-from truncax._estimates.lattice import checked_num_points
 from truncax._matrices.factor import Factor
 from truncax._runtime.status import SamplingError
+from truncax._targets.constrained_normal import ConstrainedNormal
 from truncax._targets.diagnosis import is_concrete
 from truncax._targets.kinds import NormalTarget, Target, checked_target, reduced
 from truncax._targets.lifts import FromCoefficients
@@ -19,6 +20,7 @@ from truncax._targets.low_rank import LowRank
 from truncax._targets.points import checked_points
 from truncax._targets.reduction import Reduction
 from truncax._targets.truncated_normal import TruncatedNormal
+from truncax._verbs import integrals
 
 Tree = TypeVar("Tree")
 
@@ -43,16 +45,34 @@ def is_regression(reduction: Reduction) -> bool:
     return isinstance(reduction.arguments.structure, Factor)
 
 
+def without_endless_intervals(target: Target) -> tuple[Target, Array | None]:
+    """As in `density`, for the targets whose reductions would refuse them."""
+    if not isinstance(target, ConstrainedNormal) and not (
+        isinstance(target, TruncatedNormal) and isinstance(target.cov, LowRank)
+    ):
+        return target, None
+    lower, upper, massless = density.opened(target.lower, target.upper)
+    vars(target := copy.copy(target)).update(lower=lower, upper=upper)
+    return target, massless
+
+
+@jax.jit
+def without_mass(massless: Array, value: Array, error: Array) -> tuple[Array, Array]:
+    """The NaN of a failure is kept."""
+    massless = jnp.broadcast_to(massless, value.shape)
+    return jnp.where(massless, 0 * value - jnp.inf, value), jnp.where(massless, 0 * error, error)
+
+
 def log_mass(
-    key: Array, target: Target, reduction: Reduction, num_points: int | None
+    key: Array, target: Target, reduction: Reduction, num_points: int | None, progress: bool
 ) -> tuple[Array, Array]:
-    sums, trusted = _sums(key, reduction, num_points, with_moments=False)
+    sums, trusted = _sums(regression.sums, key, reduction, num_points, progress)
     return _log_mass(sums, target, trusted)
 
 
-def moments(key: Array, reduction: Reduction, num_points: int | None) -> Moments:
+def moments(key: Array, reduction: Reduction, num_points: int | None, progress: bool) -> Moments:
     assert isinstance(reduction.lift, FromCoefficients)
-    sums, trusted = _sums(key, reduction, num_points, with_moments=True)
+    sums, trusted = _sums(regression.sums_with_moments, key, reduction, num_points, progress)
     return _moments(sums, reduction.lift, trusted)
 
 
@@ -68,11 +88,16 @@ def log_prob(target: NormalTarget, x: Any, log_mass: Array) -> Array:
 
 
 def _sums(
-    key: Array, reduction: Reduction, num_points: int | None, with_moments: bool
+    estimate: integrals.Estimate[regression.Sums],
+    key: Array,
+    reduction: Reduction,
+    num_points: int | None,
+    progress: bool,
 ) -> tuple[regression.Sums, Array]:
     assert reduction.lift is not None
-    count = regression.points_for(checked_num_points(num_points))
-    sums = regression.sums(key, reduction.arguments, count, with_moments)
+    rule = regression.rule_for(num_points)
+    sums = integrals.of_each(estimate, key, reduction.arguments, rule, progress)
+    count = rule.num_points
     effective, fewest = jax.lax.stop_gradient(sums.effective_points), min(100, count // 8)
     if is_concrete(effective) and (failed := ~(jax.device_get(effective) >= fewest)).any():
         first = np.argwhere(failed)[0].tolist()

@@ -51,19 +51,14 @@ def log_mass(
         ValueError: If the target is invalid, singular or of a dimension above 8192.
         SamplingError: If the estimate cannot be trusted.
     """
-    reduction = _reduction_of(target)
-    if linear_mass.is_regression(reduction):
-        return linear_mass.log_mass(checked_key(key), target, reduction, num_points)
-    arguments = _dense_enough(reduction.arguments)
-    estimates, rule = _chosen(arguments, lattice.replicated, num_points)
-    value, standard_error, checks = integrals.of_each(
-        estimates.log_mass, checked_key(key), arguments, rule, progress
-    )
-    _raise_unless_trusted(value, checks, arguments, rule)
-    return value, standard_error
+    proper, massless = linear_mass.without_endless_intervals(target)
+    found = _log_mass(checked_key(key), proper, num_points, progress)
+    return found if massless is None else linear_mass.without_mass(massless, *found)
 
 
-def log_prob(key: Array, target: Target, x: Any, *, num_points: int | None = None) -> Array:
+def log_prob(
+    key: Array, target: Target, x: Any, *, num_points: int | None = None, progress: bool = False
+) -> Array:
     """The log density of the truncated law at x, differentiable in the target and in x.
 
     It is normalised as in `log_mass`, whose other arguments and failures it shares. With pinned
@@ -75,9 +70,10 @@ def log_prob(key: Array, target: Target, x: Any, *, num_points: int | None = Non
     Returns:
         An array of the broadcast shape, which is −inf where x is outside the box.
     """
+    key = checked_key(key)
     if not isinstance(target, TruncatedStudentT) and _reduction_of(target).lift is not None:
-        return linear_mass.log_prob(target, x, log_mass(key, target, num_points=num_points)[0])
-    return _log_prob(checked_key(key), target, x, num_points)
+        return linear_mass.log_prob(target, x, _log_mass(key, target, num_points, progress)[0])
+    return _log_prob(key, target, x, num_points, progress)
 
 
 def moments(
@@ -95,7 +91,7 @@ def moments(
 
 def smooth_log_prob(target: Target, x: Any, num_points: int | None) -> Array:
     """`log_prob` on fixed points and in a fixed order, as Hamiltonian samplers need."""
-    return _log_prob(None, target, x, num_points)
+    return _log_prob(None, target, x, num_points, progress=False)
 
 
 def smooth_moments(target: Target, num_points: int | None, only_mean: bool = False) -> Moments:
@@ -103,13 +99,27 @@ def smooth_moments(target: Target, num_points: int | None, only_mean: bool = Fal
     return _moments(None, target, num_points, progress=False, only_mean=only_mean)
 
 
-def _log_prob(key: Array | None, target: Target, x: Any, num_points: int | None) -> Array:
+def _log_mass(
+    key: Array, target: Target, num_points: int | None, progress: bool
+) -> tuple[Array, Array]:
+    reduction = _reduction_of(target)
+    if linear_mass.is_regression(reduction):
+        return linear_mass.log_mass(key, target, reduction, num_points, progress)
+    arguments = _dense_enough(reduction.arguments)
+    estimates, rule = _chosen(arguments, lattice.replicated, num_points)
+    value, error, checks = integrals.of_each(estimates.log_mass, key, arguments, rule, progress)
+    _raise_unless_trusted(value, checks, arguments, rule)
+    return value, error
+
+
+def _log_prob(
+    key: Array | None, target: Target, x: Any, num_points: int | None, progress: bool
+) -> Array:
     arguments = _dense_enough(_reduction_of(target, dense=True).arguments)
     usual = lattice.single if key is None else lattice.replicated
     estimates, rule = _chosen(arguments, usual, num_points)
-    value, checks = integrals.at_points(
-        estimates.log_prob, key, arguments, checked_points(x, target), rule
-    )
+    x = checked_points(x, target)
+    value, checks = integrals.log_prob(estimates, key, arguments, x, rule, progress)
     _raise_unless_trusted(value, checks, arguments, rule)
     return value
 
@@ -123,7 +133,7 @@ def _moments(
 ) -> Moments:
     reduction = _reduction_of(target, dense=True)
     if key is not None and isinstance(reduction.lift, FromCoefficients):
-        return linear_mass.moments(key, reduction, num_points)
+        return linear_mass.moments(key, reduction, num_points, progress)
     arguments = _dense_enough(reduction.arguments)
     estimates, rule = _chosen(arguments, lattice.for_moments, num_points)
     rule = lattice.single(rule.num_points, arguments.mean.shape[-1]) if key is None else rule
