@@ -1,5 +1,7 @@
 """Fit the Six Cities multivariate probit by Monte Carlo EM, with exact draws in every E step.
 
+They come from coupling from the past, for all the children at once, under `jit`.
+
 A child wheezes at an age when a latent normal is positive. Its mean is linear in age and smoking,
 and its four values have a free correlation matrix. Run it with `make demo`.
 """
@@ -42,7 +44,7 @@ def latent_values(parameters):
 @jax.jit
 def expectation_step(key, parameters):
     """Each child's latent mean given the data, and the latent covariance summed over children."""
-    x = tx.sample(key, latent_values(parameters), DRAWS_A_CHILD)
+    x = tx.sample(key, latent_values(parameters), DRAWS_A_CHILD, method=tx.CFTP("interval"))
     centred = x - x.mean(0)
     return x.mean(0), jnp.einsum("nci,ncj->ij", centred, centred) / DRAWS_A_CHILD
 

@@ -21,6 +21,7 @@ from truncax._methods.cftp.method import IntervalWindows
 from truncax._methods.choice import Strategy
 from truncax._methods.tilting.method import TiltedRejection
 from truncax._runtime.hardware import Hardware
+from truncax._runtime.trees import pytree
 
 DRAWS = 10_000
 INF = np.inf
@@ -148,7 +149,7 @@ def test_hand_over_to_tilting_is_exact(name, form):
     assert_exact(x)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Overconfident(TiltedRejection):
     """The choice never starts tilting on a budget that it expects to run out, so mislead it."""

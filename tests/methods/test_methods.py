@@ -1,7 +1,9 @@
+import jax
 import numpy as np
 import pytest
 
 import truncax as tx
+from truncax._methods.cftp.method import BallWindows, IntervalWindows
 
 
 @pytest.mark.parametrize(
@@ -26,3 +28,7 @@ def test_methods_can_be_static_arguments():
 
 def test_every_status_has_its_own_message():
     assert len({status.message for status in tx.Status}) == len(tx.Status)
+
+
+def test_jit_can_tell_two_methods_with_the_same_settings_apart():
+    assert jax.tree.structure(IntervalWindows(8)) != jax.tree.structure(BallWindows(8))

@@ -20,6 +20,7 @@ from truncax._methods.envelope.method import EnvelopeRejection
 from truncax._methods.factor import chain
 from truncax._methods.factor.method import FactorWindows
 from truncax._runtime import hardware
+from truncax._runtime.trees import pytree
 
 DRAWS, WINDOW = 15_000, 8
 ENVELOPE = EnvelopeRejection(10**6, 1e-6)
@@ -113,7 +114,7 @@ def test_a_hand_over_without_the_replay_is_caught():
     assert np.median(p_values(np.where(info.proposals[..., None] > 0, fresh, x))) < FALSE_ALARM
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclasses.dataclass(frozen=True)
 class Recompiled(FactorWindows):
     """Another type, so that it shares no program with the right method."""

@@ -125,8 +125,8 @@ def test_bad_targets_are_named(sampler):
     crossed = oracles.problem_of(0, np.eye(3), lower=0, upper=[1, -1, 1])
     with pytest.raises(ValueError, match=r"cross at coordinate 1.*problem \[3\]"):
         sampler(KEY, cases.target_of(*[PROBLEMS["pinned"]] * 3, crossed), DRAWS)
-    with pytest.raises(ValueError, match="dimension 5000"):
-        sampler(KEY, tx.TruncatedNormal(0, precision=scipy.sparse.eye(5000), lower=0, upper=1))
+    with pytest.raises(ValueError, match="dimension 9000"):
+        sampler(KEY, tx.TruncatedNormal(0, precision=scipy.sparse.eye(9000), lower=0, upper=1))
 
 
 @pytest.mark.parametrize(

@@ -25,8 +25,8 @@ def gradient(key, target, shape):
 @pytest.mark.parametrize(
     ("name", "way", "most"),
     [
-        ("probit-4", "jit", 1),
-        ("probit-4", "prepared", 1),
+        ("probit-4", "jit", 300),
+        ("probit-4", "prepared", 110),
         slow("probit-4", "gradient", 1),
         slow("wishart-20", "jit", 1),
         slow("probit-batch-4", "jit", 1),

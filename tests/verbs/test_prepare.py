@@ -19,7 +19,7 @@ SHORT = tx.CFTP("interval", first_window=2)
 
 @pytest.fixture(scope="module")
 def ready():
-    return tx.prepare(TARGET)
+    return tx.prepare(TARGET, DRAWS)
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +28,7 @@ def plain():
 
 
 def test_every_verb_draws_as_from_the_target_and_sets_nothing_up(ready, plain, monkeypatch):
-    explained = tx.explain(TARGET)
+    explained = tx.explain(TARGET, DRAWS)
     monkeypatch.delattr(choice, "set_up")
     monkeypatch.delattr("truncax._verbs.prepare._standard_problems")
     chex.assert_trees_all_close(tx.sample_with_info(KEY, ready, DRAWS), plain)
@@ -39,7 +39,7 @@ def test_every_verb_draws_as_from_the_target_and_sets_nothing_up(ready, plain, m
 
 
 def test_it_is_an_argument_of_jit_that_new_values_do_not_trace_again(ready, plain, monkeypatch):
-    other = tx.prepare(tx.TruncatedNormal(MEANS + 1, 2 * COV, lower=2))
+    other = tx.prepare(tx.TruncatedNormal(MEANS + 1, 2 * COV, lower=2), DRAWS)
     monkeypatch.delattr(choice, "set_up")
 
     @jax.jit

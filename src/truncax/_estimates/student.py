@@ -16,11 +16,12 @@ from truncax._estimates.lattice import Rule
 from truncax._numerics import divisor
 from truncax._numerics.random import Keys
 from truncax._runtime.status import Status, first_status
+from truncax._runtime.trees import pytree
 from truncax._targets import mixture
 from truncax._targets.standard import Arguments
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class StudentArguments(Arguments):
     df: Array

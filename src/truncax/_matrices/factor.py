@@ -6,14 +6,15 @@ There is no sweep over single sites here, so only methods made for it take this 
 from dataclasses import dataclass, field
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array
+
+from truncax._runtime.trees import pytree
 
 Noiseless = Literal["none", "some", "all"]
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Factor:
     """Entries are (..., n, p), with unit noise. If a row may have none, one more column has it."""

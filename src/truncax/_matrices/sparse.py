@@ -13,6 +13,7 @@ from truncax._matrices.scaling import LARGEST_JOINT_ERROR, Scaled, entry_status
 from truncax._matrices.sparse_tile import SparseCoupling
 from truncax._runtime import hardware
 from truncax._runtime.status import Status, first_status
+from truncax._runtime.trees import pytree
 
 # A box this many conditional deviations wide needs to be cut as much as an infinite one does.
 _WIDE = 1e6
@@ -20,7 +21,7 @@ _WIDE = 1e6
 _NEEDED_FLOOR, _OPTIONAL_FLOOR = 1e-6, 1e-3
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Sparse:
     """Entries are (..., entries). The layout is data, which XLA does not try to fold."""

@@ -18,6 +18,7 @@ from truncax._methods.protocol import Demand, Method, Plan
 from truncax._numerics.control import zeros_as
 from truncax._runtime.compile import fetched, is_traced, program, when_any
 from truncax._runtime.status import Status
+from truncax._runtime.trees import pytree
 from truncax._targets.batch import Problems
 
 Forecast = tuple[Plan | None, ...]  # for each method; None until it is set up for some problem
@@ -26,7 +27,7 @@ _NAMED = Demand(draws=2**20, problems=1)  # what named methods plan for, whateve
 _IN_RESERVE = 1e30  # as a least cost: the method is set up only where the others are hopeless
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Strategy:
     """The methods that a call may use."""

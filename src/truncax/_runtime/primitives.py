@@ -18,7 +18,7 @@ def for_platform(function: Callable[..., Result], like: Result, *arguments: Any)
     """`function(*arguments)`, traced only once the platform is known, under its hardware.
 
     `lax.platform_dependent` would trace it for every platform. The result has the types of `like`,
-    and can be neither differentiated nor vmapped. `function` must close over no tracer.
+    and cannot be differentiated. `function` must close over no tracer.
     """
     leaves, tree = jax.tree.flatten(arguments)
     results, result_tree = jax.tree.flatten(like)
@@ -33,24 +33,37 @@ def for_platform(function: Callable[..., Result], like: Result, *arguments: Any)
         ):
             return jax.tree.leaves(function(*jax.tree.unflatten(tree, leaves)))
 
-    types = tuple(map(jax.typeof, results))
-    return jax.tree.unflatten(result_tree, _deferred().bind(*leaves, run=run, types=types))
+    results = _deferred().bind(*results, *leaves, run=run, count=len(results))
+    return jax.tree.unflatten(result_tree, results)
 
 
 @functools.cache
 def _deferred() -> Any:
+    """Its first `count` operands only give the types of its results."""
     from jax.extend.core import Primitive
-    from jax.interpreters import mlir
+    from jax.interpreters import batching, mlir
 
-    def lower(platform: str, context: Any, *operands: Any, run: Any, types: Any) -> Any:
-        return mlir.lower_fun(functools.partial(run, platform))(context, *operands)
+    def now(*operands: Any, run: Any, count: int, platform: str | None = None) -> Any:
+        return run(platform or hardware.platform_of(operands), *operands[count:])
+
+    def lower(platform: str, context: Any, *operands: Any, **parameters: Any) -> Any:
+        function = functools.partial(now, platform=platform, **parameters)
+        return mlir.lower_fun(function)(context, *operands)
+
+    def batched(operands: Any, axes: Any, run: Any, count: int) -> Any:
+        def run_each(platform: str, *leaves: Any) -> Any:
+            return jax.vmap(functools.partial(run, platform), tuple(axes[count:]))(*leaves)
+
+        like = jax.vmap(lambda *leaves: leaves[:count], tuple(axes))(*operands)
+        return primitive.bind(*like, *operands[count:], run=run_each, count=count), [0] * count
 
     primitive = Primitive("truncax_for_platform")
     primitive.multiple_results = True
-    primitive.def_abstract_eval(lambda *_, run, types: types)
-    primitive.def_impl(lambda *leaves, run, types: run(hardware.platform_of(leaves), *leaves))
+    primitive.def_abstract_eval(lambda *types, run, count: types[:count])
+    primitive.def_impl(now)
     mlir.register_lowering(primitive, functools.partial(lower, "cpu"), platform="cpu")
     mlir.register_lowering(primitive, functools.partial(lower, "accelerator"))
+    batching.primitive_batchers[primitive] = batched
     return primitive
 
 

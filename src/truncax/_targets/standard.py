@@ -20,6 +20,7 @@ from truncax._matrices.mixture import Mixture
 from truncax._matrices.protocol import Structure
 from truncax._matrices.sparse import Sparse
 from truncax._runtime.status import Status, first_status
+from truncax._runtime.trees import pytree
 from truncax._targets.low_rank import LowRank
 from truncax._targets.sparse_precision import SparsePrecision
 from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNormal
@@ -31,7 +32,7 @@ _CUT = 12.0
 LARGEST_BLUR = 1e-2
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Arguments:
     """A target as plain arrays of one batch rank."""

@@ -14,6 +14,7 @@ from truncax._methods.options import Option, Tilting, form_for, strategy_for
 from truncax._methods.protocol import Demand
 from truncax._runtime import hardware
 from truncax._runtime.compile import at_top_level, eager_hardware, program
+from truncax._runtime.trees import pytree
 from truncax._targets import diagnosis
 from truncax._targets.batch import Problems, flatten
 from truncax._targets.kinds import Target, checked_target, reduced
@@ -25,7 +26,7 @@ from truncax._verbs.checks import Shape, checked_shape
 from truncax._verbs.wide_set_up import SetUp
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Prepared:
     """What `prepare` returns. Of its attributes, only `target` is promised."""

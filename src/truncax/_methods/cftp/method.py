@@ -5,7 +5,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +17,7 @@ from truncax._methods.protocol import Demand, Draws, Plan
 from truncax._numerics.random import WINDOW, Keys, address
 from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status
+from truncax._runtime.trees import pytree
 from truncax._targets.batch import Problems
 from truncax._targets.field import Box, Field
 from truncax._targets.gaussian import GaussianField
@@ -123,7 +123,7 @@ class _Windows(ABC):
         return f'CFTP("{self.bounds}", max_sweeps={budgets.in_words(enough)})'
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class IntervalWindows(_Windows):
     bounds, unit, stream, longest = "interval", "sweeps", 0, 100_000
@@ -150,7 +150,7 @@ class IntervalWindows(_Windows):
         return 4
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class BallWindows(_Windows):
     bounds, unit, stream, longest = "ball", "steps", 1, budgets.LARGEST // _ENOUGH

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,12 +21,13 @@ from truncax._numerics.control import fori_loop
 from truncax._numerics.random import Keys
 from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status
+from truncax._runtime.trees import pytree
 from truncax._targets.batch import Problems
 
 _PILOT_ROUNDS, _PILOT_POINTS = 4, 8
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class EnvelopeRejection:
     max_proposals: int

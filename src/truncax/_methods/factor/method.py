@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -22,6 +21,7 @@ from truncax._numerics.control import while_loop
 from truncax._numerics.random import WINDOW, Keys, address
 from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status
+from truncax._runtime.trees import pytree
 from truncax._targets.batch import Problems
 from truncax._targets.field import Field
 
@@ -32,7 +32,7 @@ _LONGEST = budgets.LARGEST // _ENOUGH
 _STREAM = 2  # after those of interval and ball bounds
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class FactorWindows:
     max_sweeps: int

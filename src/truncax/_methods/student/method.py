@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,10 +16,11 @@ from truncax._numerics.divisor import exp_excess
 from truncax._numerics.random import Keys
 from truncax._runtime import lanes
 from truncax._runtime.status import Status
+from truncax._runtime.trees import pytree
 from truncax._targets.batch import Problems
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class TiltedMixture(TiltedRejection):
     def proposals(self, problems: Problems, index: Array, demand: Demand) -> tuple[Any, Array]:

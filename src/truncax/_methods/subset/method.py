@@ -7,7 +7,6 @@ them is normal, and is kept if the other rows fall within their bounds.
 from dataclasses import dataclass
 from typing import Any, NamedTuple, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -28,6 +27,7 @@ from truncax._numerics.control import while_loop
 from truncax._numerics.random import LIFT, Keys
 from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status
+from truncax._runtime.trees import pytree
 from truncax._targets.batch import Problems, flatten
 from truncax._targets.latent import GivenRows, Latent
 from truncax._targets.standard import Frame, standardise
@@ -66,7 +66,7 @@ class _Source(NamedTuple):
         return Verdicts(w, accepted, ~(trials.log_chance <= (eps * size) ** 0.5))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class TiltedSubset:
     max_proposals: int

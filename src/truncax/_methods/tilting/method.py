@@ -4,7 +4,6 @@ import functools
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,12 +17,13 @@ from truncax._methods.tilting.trials import Proposer, Segments, propose
 from truncax._numerics.random import Keys
 from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status
+from truncax._runtime.trees import pytree
 from truncax._targets.batch import Problems
 
 _ENOUGH = 40  # acceptances that a budget should be expected to hold
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class TiltedRejection:
     max_proposals: int
@@ -67,7 +67,7 @@ class TiltedRejection:
 
     def proposals(self, problems: Problems, index: Array, demand: Demand) -> tuple[Any, Array]:
         # A Newton step costs as much as several proposals, so few draws are not worth the last one.
-        enough = jnp.clip(4 / demand.draws, 4e-3, 0.5)
+        enough = jnp.clip(4 / demand.draws, 4e-3, 0.5).astype(problems.linear.dtype)
         keep = sizes.keeps_matrices(problems.dimension, problems.size)
         return proposal_for(problems.dense(index), enough, keep)
 
