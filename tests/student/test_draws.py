@@ -3,6 +3,7 @@
 import dataclasses
 import pickle
 import pickletools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,10 @@ from tests.oracles import FALSE_ALARM
 from tests.student import oracles
 from tests.student.cases import INF, ORDINARY, PLANAR, SCALE, target_of
 from tests.student.oracles import problem_of
+from truncax._gradients import mixture
 from truncax._methods.student import method, proposal
+from truncax._methods.tilting.trials import Attempts
+from truncax._numerics.random import root_key
 
 KEY, DRAWS = jax.random.key(0), 20_000
 EXTREME = [
@@ -132,6 +136,24 @@ def test_draws_are_right_in_a_hundred_dimensions():
     assert oracles.conditional_p_value(x, problem) > FALSE_ALARM
 
 
+@pytest.mark.slow
+def test_a_proposal_that_stopped_short_is_never_accepted():
+    """Each floor is within rounding of the lane's log chance after its first segment."""
+    lag = abs(np.subtract.outer(np.arange(100), np.arange(100)))
+    ready = tx.prepare(target_of([problem_of(2, 0, 0.6**lag, 0)]))
+    number = jnp.arange(256, dtype=jnp.int32)
+    attempts = Attempts(0 * number, root_key(KEY).fold_in(number), number)
+    proposer = ready.strategy.methods[0].proposer(ready.forecast[0].rows)
+    propose = jax.jit(lambda floor: proposer(attempts, floor, 16))
+    whole = propose(np.full(256, -INF))
+    of_divisor = whole.log_chance - whole.of_y.log_chance
+    floor = of_divisor + propose(of_divisor - 1e-9).of_y.log_chance
+    trials = propose(floor)
+    short = trials.of_y.log_chance > whole.of_y.log_chance + 1e-9
+    assert short.sum() > 20
+    assert (trials.log_chance < floor)[short].all()
+
+
 def test_every_verb_gives_the_same_draws():
     target = target_of(ORDINARY.values())
     x, ready = tx.sample(KEY, target, 50), tx.prepare(target)
@@ -205,6 +227,14 @@ def test_gradients_match_quadrature():
     assert 2 * stats.t.sf(np.abs(scores).max(), copies - 1) * len(scores) > FALSE_ALARM, scores
 
 
+@pytest.mark.slow
+def test_a_vanishing_entry_of_a_cotangent_is_not_waited_for():
+    ready = tx.prepare(target_of([problem_of(3, 0, SCALE, 0)]))
+    keys, z = root_key(KEY).fold_in(jnp.arange(16)), jnp.ones((16, 4))
+    incoming = np.tile([1, 1e-250, 0, 0], (16, 1))
+    assert np.isfinite(mixture.pull_back(ready.problems, keys, z, incoming, 250).linear).all()
+
+
 def test_labels_are_aligned_and_survive_a_pickle():
     names, rows = list("abc"), ["first", "second"]
     loc = pd.DataFrame([[0.0, 1, 2], [3, 4, 5]], rows, names)
@@ -253,3 +283,14 @@ def test_failures_name_a_remedy_that_applies():
         tx.sample(KEY, target, method=tx.CFTP())
     with pytest.raises(tx.SamplingError, match="the one method for a Student-t"):
         tx.sample(KEY, target, 50, method=tx.Tilting(max_proposals=1))
+
+
+@pytest.mark.slow
+def test_a_refusal_names_a_budget_that_pays_and_no_other_method():
+    factor = np.random.default_rng(0).normal(size=(100, 60))
+    target = target_of([problem_of(5, 0, factor @ factor.T + 3 * np.eye(100), 0)])
+    with pytest.raises(tx.SamplingError, match="dimension 100") as caught:
+        tx.sample(KEY, target, method=tx.Tilting(max_proposals=10))
+    assert "other methods" not in str(caught.value)
+    budget = int(re.search(r"max_proposals=([\d_]+)", str(caught.value))[1])
+    assert np.isfinite(tx.sample(KEY, target, method=tx.Tilting(budget))).all()

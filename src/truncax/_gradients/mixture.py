@@ -22,6 +22,7 @@ from truncax._runtime import lanes
 from truncax._targets.batch import Problems
 
 _NEGLIGIBLE = 1e-6  # as a share of the smallest entry of the cotangent that came in
+_WIDEST_RANGE = 1e-12  # No entry counts as further below the largest.
 _GAMMA_TRIES = 32  # Each fails less than once in 20 times.
 _NEARLY_NORMAL = 1e3  # the shape from which a gamma's slope has a closed form, to 1e-6
 
@@ -73,8 +74,8 @@ def _of_tile(
     centre, lower, upper = (jnp.broadcast_to(vector[:-1], incoming.shape) for vector in vectors)
     d, df = len(centre), jnp.broadcast_to(vectors[0][-1], draws[-1].shape)
     offset, shape, size = centre - coupling.dot(centre), (df + d) / 2, jnp.abs(incoming)
-    # In the units of s·z, which do not grow in the tails.
-    negligible = _NEGLIGIBLE * jnp.where(size > 0, size, jnp.inf).min(0) / draws[-1]
+    smallest = jnp.maximum(jnp.where(size > 0, size, jnp.inf).min(0), _WIDEST_RANGE * size.max(0))
+    negligible = _NEGLIGIBLE * smallest / draws[-1]  # in the units of s·z, which has light tails
     State = tuple[Array, Array, _Path, tuple[Array, ...]]
 
     def remaining(path: _Path) -> Array:

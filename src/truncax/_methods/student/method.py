@@ -34,8 +34,11 @@ class TiltedMixture(TiltedRejection):
         def propose(attempts: trials.Attempts, log_floor: Array, tile: int) -> _Trials:
             u = attempts.uniform_at(jnp.array([group.scale.shape[-1]]), log_floor.dtype)[0]
             s, log_chance = _divisor(lanes.rows(group.divisor, attempts.problem), u)
-            of_y = given_s(_Attempts(*attempts, s), log_floor - log_chance, tile)  # type: ignore[arg-type]
-            return _Trials(of_y, s, log_chance + of_y.log_chance)
+            floor = log_floor - log_chance
+            of_y = given_s(_Attempts(*attempts, s), floor, tile)  # type: ignore[arg-type]
+            # Rounding could lift the sum of a lane that stopped short back to its floor.
+            stopped = of_y.log_chance < floor
+            return _Trials(of_y, s, jnp.where(stopped, -jnp.inf, log_chance + of_y.log_chance))
 
         return propose
 
