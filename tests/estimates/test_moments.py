@@ -106,6 +106,45 @@ def test_a_sparse_precision_in_many_blocks_of_coordinates():
     assert abs(found.cov[-1, 0] - cov[0, 1]) < 8 * found.cov_error[-1, 0] < abs(cov[0, 1]) / 2
 
 
+def low_rank_of(problem):
+    mean, loadings, deviations, lower, upper = problem
+    cov = tx.LowRank(deviations**2, loadings[:, None])
+    return tx.TruncatedNormal(mean, cov, lower=lower, upper=upper)
+
+
+ROWS = np.tile(np.concatenate(PROBLEMS[[0, 1, 4]], 1), 6)  # Too many to be made dense.
+
+
+def test_a_low_rank_covariance():
+    """Its entries share the errors of one coefficient."""
+    found = jax.tree.map(lambda leaf: leaf[None], tx.moments(KEY, low_rank_of(ROWS)))
+    assert max(score.max() for score in scores(found, [ROWS])) < 8
+    deviation = np.sqrt(np.diag(found.cov[0]))
+    assert (found.mean_error[0] <= 5e-3 * deviation).all()
+    assert (found.cov_error[0] <= 5e-3 * np.outer(deviation, deviation)).all()
+
+
+@pytest.mark.slow
+def test_gradients_of_a_low_rank_covariance():
+    random = np.random.default_rng(0)
+    weights, direction = random.random(ROWS.shape[1]), random.normal(size=ROWS.shape)
+    direction[4] = np.where(ROWS[3] == ROWS[4], direction[3], direction[4])
+
+    def summary(mean, cov):
+        return weights @ mean + weights @ cov @ weights
+
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradient = jax.jit(
+            jax.grad(
+                lambda rows: summary(*tx.moments(KEY, low_rank_of(rows), num_points=2**15)[:2])
+            )
+        )(ROWS)
+    above, below = (
+        summary(*known_masses.one_factor_moments(*ROWS + h * direction)) for h in (1e-6, -1e-6)
+    )
+    assert (gradient * direction).sum() == pytest.approx((above - below) / 2e-6, rel=0.02)
+
+
 @pytest.mark.slow
 def test_many_matrices_need_little_more_memory_than_their_results():
     count, d = 100_000, 20

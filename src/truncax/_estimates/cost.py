@@ -10,9 +10,11 @@ def seconds(d: int, rule: Rule) -> float:
     return _in_seconds(_fitting(d) + _points(d, rule))
 
 
-def seconds_of_regression(rows: int, coefficients: int, rule: Rule) -> float:
+def seconds_of_regression(rows: int, coefficients: int, rule: Rule, of_rows: bool) -> float:
+    """The moments `of_rows` fill a matrix of their size."""
     peak = USUAL_FITTING_STEPS * rows * (100 + 0.2 * coefficients**2)
     point = rows * (25 + 0.15 * coefficients) + coefficients * (20 + 0.15 * coefficients)
+    point += of_rows * rows * (70 + 0.06 * rows)
     return _in_seconds(peak + rule.num_points * point)
 
 

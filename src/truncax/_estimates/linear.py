@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from truncax._estimates import interval
 from truncax._estimates.integral import Moments
 from truncax._matrices import scaling
 from truncax._matrices.factor import plus_diagonal, times, transposed_times
@@ -11,7 +12,7 @@ from truncax._methods.regression.energy import losses
 from truncax._numerics.special import LOG_SQRT_2PI
 from truncax._targets.constrained_normal import ConstrainedNormal
 from truncax._targets.kinds import NormalTarget
-from truncax._targets.latent import relative
+from truncax._targets.latent import Latent, relative
 from truncax._targets.lifts import FromRows
 from truncax._targets.low_rank import LowRank
 
@@ -40,6 +41,24 @@ def moments_given_rows(lift: FromRows, rows: Moments) -> Moments:
     size = jnp.abs(lax.stop_gradient(gain))
     errors = times(size, rows.mean_error), size @ rows.cov_error @ size.mT
     return Moments(mean + times(gain, rows.mean - centre), (cov + cov.mT) / 2, *errors)
+
+
+def moments_of_rows(latent: Latent, of_z: Moments) -> Moments:
+    """Of the rows of a `LowRank`, from those of z = (x − centre)/noise."""
+    noise, pinned = jnp.broadcast_to(latent.noise, of_z.mean.shape), latent.lower == latent.upper
+    observed = jnp.where(pinned, latent.lower, 0) / 2 + jnp.where(pinned, latent.upper, 0) / 2
+    mean = jnp.where(pinned, observed, latent.centre + noise * of_z.mean)
+    both = noise[..., None] * noise[..., None, :]
+    cov, eps = of_z.cov * both, jnp.finfo(noise.dtype).eps
+
+    deviation = jnp.sqrt(jnp.diagonal(lax.stop_gradient(cov), 0, -2, -1))
+    floor = (interval.MOMENTS_ERROR + 16 * eps) * deviation
+    rounding = jnp.where(pinned, 0, eps * (jnp.abs(mean) + jnp.abs(latent.centre)))
+    errors = (
+        jnp.hypot(of_z.mean_error * noise, floor + rounding),
+        jnp.hypot(of_z.cov_error * both, floor[..., None] * deviation[..., None, :]),
+    )
+    return Moments(mean, cov, *lax.stop_gradient(errors))
 
 
 @jax.jit

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from truncax._estimates import batch, complement, cost, density, divisors, watch
+from truncax._estimates import batch, complement, cost, density, divisors, regression, watch
 from truncax._estimates.box import box_of
 from truncax._estimates.lattice import Rule
 from truncax._estimates.student import StudentArguments
@@ -46,7 +46,7 @@ def of_each(
 
     with shown as bar, hardware.using(machine), jax.transfer_guard("allow"):
         integrals = _integrals(estimate, arguments, rule)
-        seconds = integrals * _seconds(arguments, rule)
+        seconds = integrals * _seconds(estimate, arguments, rule)
         is_watched = seconds > (_WATCHED_ALONE if count == 1 else _WATCHED_IN_A_BATCH) and count > 0
         size = 1 if is_watched else _part_size(count, integrals, arguments, rule)
         if not progress:
@@ -86,8 +86,8 @@ def log_prob(
     if not at_top_level((key, arguments, x)):
         return _traced(_at_points, estimates.log_prob, key, arguments, x, rule, None)
     with hardware.using(eager_hardware((key, arguments, x))):
-        integrals = _integrals(estimates.normaliser, arguments, rule)
-        seconds = math.prod(arguments.mean.shape[:-1]) * integrals * _seconds(arguments, rule)
+        work = estimates.normaliser, arguments, rule
+        seconds = math.prod(arguments.mean.shape[:-1]) * _integrals(*work) * _seconds(*work)
     apart = progress or seconds > _WATCHED_ALONE
     known = of_each(estimates.normaliser, key, arguments, rule, progress) if apart else None
     return _at_points(estimates.log_prob, key, arguments, x, rule, known)
@@ -99,16 +99,17 @@ def _integrals(estimate: Estimate, arguments: Arguments, rule: Rule) -> float:
         return divisors.USUAL_NODES
     count, d = math.prod(arguments.mean.shape[:-1]), arguments.mean.shape[-1]
     in_pieces = estimate is density.log_mass and 2 < d <= complement.LARGEST_DIMENSION
-    if not in_pieces or 2 * d * count * _seconds(arguments, rule) < LONG_WAIT:
+    if not in_pieces or 2 * d * count * _seconds(estimate, arguments, rule) < LONG_WAIT:
         return 1
     index = np.linspace(0, count - 1, _SURVEYED, dtype=np.int32)
     return max(1, float(np.asarray(_pieces(arguments, index)).mean()))
 
 
-def _seconds(arguments: Arguments, rule: Rule) -> float:
+def _seconds(estimate: Estimate, arguments: Arguments, rule: Rule) -> float:
+    rows, d = arguments.lower.shape[-1], arguments.mean.shape[-1]
     if isinstance(arguments.structure, Factor):
-        return cost.seconds_of_regression(arguments.lower.shape[-1], arguments.mean.shape[-1], rule)
-    return cost.seconds(arguments.mean.shape[-1], rule)
+        return cost.seconds_of_regression(rows, d, rule, estimate is regression.moments_of_rows)
+    return cost.seconds(d, rule)
 
 
 def _part_size(count: int, integrals: float, arguments: Arguments, rule: Rule) -> int:

@@ -10,12 +10,13 @@ from jax import Array
 
 from truncax._estimates import density, linear, regression
 from truncax._estimates.integral import Moments
+from truncax._estimates.lattice import Rule
 from truncax._matrices.factor import Factor
 from truncax._runtime.status import SamplingError
 from truncax._targets.constrained_normal import ConstrainedNormal
 from truncax._targets.diagnosis import is_concrete
 from truncax._targets.kinds import NormalTarget, Target, checked_target, reduced
-from truncax._targets.lifts import FromCoefficients
+from truncax._targets.lifts import FromCoefficients, RowsGivenCoefficients
 from truncax._targets.low_rank import LowRank
 from truncax._targets.points import checked_points
 from truncax._targets.reduction import Reduction
@@ -39,6 +40,12 @@ def reduction_of(target: Target, dense: bool = False) -> Reduction:
             " redundant ones, or average over the draws of truncax.sample."
         )
     return reduction
+
+
+def is_partly_noiseless(target: Target) -> bool:
+    """Whether it has a `LowRank` with zeros in its diagonal."""
+    cov = getattr(target, "cov", None)
+    return isinstance(cov, LowRank) and cov._kinds.noiseless != "none"
 
 
 def is_regression(reduction: Reduction) -> bool:
@@ -66,20 +73,27 @@ def without_mass(massless: Array, value: Array, error: Array) -> tuple[Array, Ar
 def log_mass(
     key: Array, target: Target, reduction: Reduction, num_points: int | None, progress: bool
 ) -> tuple[Array, Array]:
-    sums, trusted = _sums(regression.sums, key, reduction, num_points, progress)
-    return _log_mass(sums, target, trusted)
+    rule = regression.rule_for(num_points)
+    sums = integrals.of_each(regression.sums, key, reduction.arguments, rule, progress)
+    return _log_mass(sums, target, _trusted(sums.effective_points, reduction, rule))
 
 
 def moments(key: Array, reduction: Reduction, num_points: int | None, progress: bool) -> Moments:
-    assert isinstance(reduction.lift, FromCoefficients)
-    sums, trusted = _sums(regression.sums_with_moments, key, reduction, num_points, progress)
-    return _moments(sums, reduction.lift, trusted)
+    arguments, lift = reduction
+    if isinstance(lift, RowsGivenCoefficients):
+        rule = regression.rule_for(num_points, regression.USUAL_POINTS_FOR_ROWS)
+        of_z, points = integrals.of_each(regression.moments_of_rows, key, arguments, rule, progress)
+        return _moments_of_rows(of_z, lift, _trusted(points, reduction, rule))
+    rule = regression.rule_for(num_points)
+    sums = integrals.of_each(regression.sums_with_moments, key, arguments, rule, progress)
+    return _moments(sums, lift, _trusted(sums.effective_points, reduction, rule))
 
 
 def log_prob(target: NormalTarget, x: Any, log_mass: Array) -> Array:
-    has_zeros = isinstance(target.cov, LowRank) and target.cov._kinds.noiseless != "none"
     value, degenerate = linear.log_density(target, checked_points(x, target))
-    if has_zeros or (is_concrete(degenerate) and jax.device_get(degenerate).any()):
+    if is_partly_noiseless(target) or (
+        is_concrete(degenerate) and jax.device_get(degenerate).any()
+    ):
         raise ValueError(
             "target has no density, because of an equality without noise or a singular covariance."
             " Give the equality a little noise, or the covariance a nugget."
@@ -87,18 +101,10 @@ def log_prob(target: NormalTarget, x: Any, log_mass: Array) -> Array:
     return value - jnp.broadcast_to(_if(~degenerate, log_mass), value.shape)
 
 
-def _sums(
-    estimate: integrals.Estimate[regression.Sums],
-    key: Array,
-    reduction: Reduction,
-    num_points: int | None,
-    progress: bool,
-) -> tuple[regression.Sums, Array]:
+def _trusted(effective_points: Array, reduction: Reduction, rule: Rule) -> Array:
     assert reduction.lift is not None
-    rule = regression.rule_for(num_points)
-    sums = integrals.of_each(estimate, key, reduction.arguments, rule, progress)
     count = rule.num_points
-    effective, fewest = jax.lax.stop_gradient(sums.effective_points), min(100, count // 8)
+    effective, fewest = jax.lax.stop_gradient(effective_points), min(100, count // 8)
     if is_concrete(effective) and (failed := ~(jax.device_get(effective) >= fewest)).any():
         first = np.argwhere(failed)[0].tolist()
         raise SamplingError(
@@ -106,7 +112,7 @@ def _sums(
             f" the posterior is so far from normal that {count} points count as fewer than"
             f" {fewest}. Raise num_points, or narrow the prior."
         )
-    return sums, (effective >= fewest) & (reduction.lift.status == 0)
+    return (effective >= fewest) & (reduction.lift.status == 0)
 
 
 @jax.jit
@@ -119,6 +125,11 @@ def _log_mass(sums: regression.Sums, target: Target, trusted: Array) -> tuple[Ar
 @jax.default_matmul_precision("highest")
 def _moments(sums: regression.Sums, lift: FromCoefficients, trusted: Array) -> Moments:
     return _if(trusted, sums.moments(lift.mean, lift.root))
+
+
+@jax.jit
+def _moments_of_rows(of_z: Moments, lift: RowsGivenCoefficients, trusted: Array) -> Moments:
+    return _if(trusted, linear.moments_of_rows(lift.latent, of_z))
 
 
 def _if(trusted: Array, tree: Tree) -> Tree:

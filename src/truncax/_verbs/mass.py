@@ -131,10 +131,12 @@ def _moments(
     progress: bool,
     only_mean: bool = False,
 ) -> Moments:
-    reduction = _reduction_of(target, dense=True)
-    if key is not None and isinstance(reduction.lift, FromCoefficients):
+    reduction = _reduction_of(target, dense=linear_mass.is_partly_noiseless(target))
+    arguments = reduction.arguments
+    if not isinstance(reduction.lift, FromCoefficients):
+        _dense_enough(arguments)
+    if key is not None and linear_mass.is_regression(reduction):
         return linear_mass.moments(key, reduction, num_points, progress)
-    arguments = _dense_enough(reduction.arguments)
     estimates, rule = _chosen(arguments, lattice.for_moments, num_points)
     rule = lattice.single(rule.num_points, arguments.mean.shape[-1]) if key is None else rule
     estimate = student.mean if only_mean and estimates is student else estimates.moments
