@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import truncax as tx
-from tests.linear_oracles import Model, integrals
+from tests.linear_oracles import Model, integrals, model_of
 from tests.models import REGRESSIONS, target_of
 
 REPEATS = 32  # With so many, the mean is 6.5 standard errors off once in 3 million times.
@@ -77,3 +77,22 @@ def test_gradients_of_low_rank_draws():
     slope, y = jax.jit(jax.grad(draws, has_aux=True))(0.0)
     squares = (y - y.mean()) ** 2
     assert abs(slope - squares.mean()) < 8 * squares.std() / 200
+
+
+@pytest.mark.slow
+def test_a_small_cotangent_in_a_slow_block_is_kept_at_any_scale():
+    """One coefficient is observed, and the other has ten successes. Its slope is its variance."""
+    rows, lower = np.repeat(np.eye(2), 10, 0), np.zeros(20)
+    model = model_of(0, np.eye(2), rows, lower, np.repeat([0, np.inf], 10), noise=1)
+    target, exact = target_of(model, np.float32), integrals(model)[2][1, 1]
+
+    @jax.jit
+    @jax.grad
+    def slopes(target, weights):
+        return (
+            jnp.mean(tx.sample(jax.random.key(0), target, 4000, method=tx.Envelope()), 0) @ weights
+        )
+
+    for weights in np.float32([[1, 1], [1e7, 1], [0, 1e-22], [0, 1e25]]):
+        # The slope of a draw is in [0, 1], so 0.04 is at least 5 standard errors.
+        assert slopes(target, weights).mean[1] / weights[1] == pytest.approx(exact, abs=0.04)

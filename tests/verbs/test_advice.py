@@ -1,4 +1,4 @@
-"""Every remedy that an error names is followed, and must work. 8 checks at `FALSE_ALARM`."""
+"""Every remedy that an error names is followed, and must work. 12 checks at `FALSE_ALARM`."""
 
 import dataclasses
 import re
@@ -7,10 +7,11 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+from scipy import stats
 
 import truncax as tx
 from benchmarks import workloads
-from tests import oracles
+from tests import linear_oracles, models, oracles
 from tests.matrices import graphs
 from tests.oracles import FALSE_ALARM
 from truncax._methods import options
@@ -53,6 +54,47 @@ def test_a_singular_covariance(name, dtype):
     assert "ConstrainedNormal" in text
     assert not re.search("precision|drop|Check how", text)
     assert dtype == np.float32 or "float32" not in text
+
+
+@pytest.mark.slow
+def test_a_singular_covariance_as_a_low_rank():
+    """All coordinates are one half-normal. With a zero variance, that coordinate is its mean."""
+    assert "LowRank(0.0, F)" in advice(tx.TruncatedNormal(0, SINGULAR["ones"], lower=0))
+    factors = np.array([[1.0, 1, 1, 1], [1, 1, 0, 1]])[..., None]
+    x = np.asarray(tx.sample(KEY, tx.TruncatedNormal(0, tx.LowRank(0.0, factors), lower=0), DRAWS))
+    np.testing.assert_allclose(x, x[..., :1] * factors[None, ..., 0], atol=1e-12)
+    assert stats.kstest(x[..., 0].ravel(), "halfnorm").pvalue > FALSE_ALARM
+
+
+@pytest.mark.slow
+def test_a_kernel_that_is_singular_by_rounding_as_a_low_rank():
+    values, vectors = np.linalg.eigh(cov := SINGULAR["a smooth kernel"])
+    assert "LowRank(0.0, F)" in advice(tx.TruncatedNormal(0, cov, lower=0))
+    factor = vectors * np.sqrt(values.clip(0))
+    x = np.asarray(tx.sample(KEY, tx.TruncatedNormal(0, tx.LowRank(0.0, factor), lower=0), DRAWS))
+    model = linear_oracles.model_of(0, np.eye(D), factor, lower=0)
+    reference = linear_oracles.rejection(model, DRAWS)[1]
+    assert oracles.two_sample_p_value(x[:, ::3], reference[:, ::3]) > FALSE_ALARM
+
+
+@pytest.mark.slow
+def test_more_constraints_than_dimensions_as_a_constrained_normal():
+    rows, cov = np.array([[1.0, 0], [0, 1], [1, -1], [-1, 3]]), np.eye(2) + 0.5
+    text = advice(tx.TruncatedNormal(0, rows @ cov @ rows.T, lower=0))
+    assert "ConstrainedNormal(mean, S, constraints=A" in text
+    x = tx.sample(KEY, tx.ConstrainedNormal(0, cov, constraints=rows, lower=0), DRAWS)
+    reference = linear_oracles.rejection(linear_oracles.model_of(0, cov, rows, lower=0), DRAWS)[0]
+    assert oracles.two_sample_p_value(np.asarray(x), reference) > FALSE_ALARM
+
+
+@pytest.mark.slow
+def test_a_regression_over_the_budget_of_its_method():
+    model = models.REGRESSIONS["half-lines"]
+    target, reference = models.target_of(model), linear_oracles.rejection(model, DRAWS)[0]
+    text = advice(target, tx.SamplingError, method=tx.CFTP("factor", max_sweeps=3))
+    method = eval(re.search(r"pass method=(.*\))\.", text)[1], vars(tx))
+    x = np.asarray(tx.sample(KEY, target, DRAWS, method=method))
+    assert oracles.two_sample_p_value(x, reference) > FALSE_ALARM
 
 
 def test_a_matrix_that_needs_float64():

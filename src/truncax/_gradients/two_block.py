@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from truncax._gradients import roulette
 from truncax._gradients.sums import Sums
 from truncax._matrices.factor import times, transposed_times
 from truncax._methods.factor.chain import Coordinates
@@ -24,7 +25,8 @@ from truncax._numerics.random import GRADIENT, Keys
 from truncax._runtime import lanes
 from truncax._targets.batch import Problems
 
-_NEGLIGIBLE = 1e-6  # as a share of the cotangent that came in, in the metric of the chain
+# A tile waits for its last lane anyway, so the roulette starts late and adds next to no variance.
+_LATE = 0.02
 
 
 class _Path(NamedTuple):
@@ -33,6 +35,7 @@ class _Path(NamedTuple):
     w: Array
     z: Array  # drawn given w
     cotangent: Array  # of v, where w = Rv
+    peak: Array  # the largest that each of its entries has been
 
 
 def check_differentiable(problems: Problems) -> None:
@@ -76,7 +79,6 @@ def _of_tile(
     (n, p), pinned = factor.shape[-2:], lower == upper
     basis = Coordinates.of(regression, jnp.zeros((len(lower), p), w.dtype)).basis
     incoming = transposed_times(basis, incoming)
-    negligible = _NEGLIGIBLE * jnp.linalg.norm(incoming, axis=-1, keepdims=True)
     State = tuple[Array, _Path, Regression]
 
     def rows_given(index: Array, mean: Array) -> Array:
@@ -87,7 +89,7 @@ def _of_tile(
         return (rows.T @ columns)[None] if len(factor) == 1 else rows[..., None] * columns[:, None]
 
     def step_back(state: State) -> State:
-        index, (w, z, cotangent), sums = state
+        index, (w, z, cotangent, peak), sums = state
         centre = times(basis, transposed_times(basis, transposed_times(factor, z)))
         earlier = centre + times(basis, keys.normals(2 * index + 1, p, w.dtype))
         mean, halfway, pull = times(factor, earlier), (w + centre) / 2, times(basis, cotangent)
@@ -103,16 +105,20 @@ def _of_tile(
         by_factor = outer(residual, pull) - outer(by_z, halfway) + outer(by_mean, earlier)
 
         rest = transposed_times(basis, transposed_times(factor, by_mean))
-        rest = jnp.where(jnp.linalg.norm(rest, axis=-1, keepdims=True) <= negligible, 0, rest)
+        peak = jnp.maximum(peak, jnp.abs(cotangent))
+        toss = keys.fold_in(2 * index + 1, p).uniform(w.dtype)  # No normal has that number.
+        rest *= roulette.weight(toss, roulette.chance(rest.T, _LATE * peak.T))[:, None]
         sums = jax.tree.map(jnp.add, sums, Regression(by_factor, by_lower, by_upper))
-        return index + 1, _Path(earlier, rows_given(index + 1, mean), rest), sums
+        return index + 1, _Path(earlier, rows_given(index + 1, mean), rest, peak), sums
 
     def fading(state: State) -> Array:
         return (jnp.abs(state[1].cotangent) > 0).any() & (state[0] < budget)
 
     z = rows_given(jnp.int32(0), times(factor, w))
     nothing = Regression(jnp.zeros_like(factor), jnp.zeros_like(z), jnp.zeros_like(z))
-    _, path, sums = while_loop(fading, step_back, (jnp.int32(0), _Path(w, z, incoming), nothing))
+    least = jnp.broadcast_to(roulette.least_peak(incoming.T, incoming.T)[:, None], w.shape)
+    start = jnp.int32(0), _Path(w, z, incoming, least), nothing
+    _, path, sums = while_loop(fading, step_back, start)
     faded = (path.cotangent == 0).all(-1)
 
     def if_faded(part: Array) -> Array:

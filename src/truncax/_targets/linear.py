@@ -67,7 +67,7 @@ def _constrained(target: ConstrainedNormal, form: Form) -> tuple[Reduction, Arra
     batch, rows = target.batch_shape, target.constraints
     mean, lower, upper = (_spread(v, batch) for v in (target.mean, target.lower, target.upper))
     root, faults = _prior_root(target)
-    latent = Latent(times(rows, mean), rows @ root, target.noise, lower, upper)
+    latent = Latent(times(rows, mean), _product(rows, root), target.noise, lower, upper)
     faults |= {"mean": ~jnp.isfinite(mean), "constraints": ~jnp.isfinite(rows).all(-1)}
     faults |= _row_faults(latent, target.noise)
 
@@ -79,6 +79,7 @@ def _constrained(target: ConstrainedNormal, form: Form) -> tuple[Reduction, Arra
         lift = FromRows(FromCoefficients(status, mean, root), latent.centre, given)
     else:
         noiseless, size = target._kinds.noiseless, times(jnp.abs(rows), jnp.abs(mean))
+        latent = latent if noiseless == "none" else _without_truisms(latent, size)
         status = status_of(faults := faults | _factor_faults(latent, noiseless, size), batch)
         arguments, lift = latent.as_factor(noiseless), FromCoefficients(status, mean, root)
     return Reduction(_spoiled(arguments, status), lift), status, faults
@@ -97,6 +98,29 @@ def _low_rank(target: TruncatedNormal, cov: LowRank, form: Form) -> tuple[Reduct
     status = status_of(faults, batch)
     arguments = _spoiled(latent.as_factor(noiseless), status)
     return Reduction(arguments, RowsGivenCoefficients(status, latent)), status, faults
+
+
+def _product(rows: Array, root: Array) -> Array:
+    """A row that a singular prior determines is zero, and its rounding must not be scaled up."""
+    factor, size = rows @ root, (jnp.abs(rows) @ jnp.abs(root)).max(-1, keepdims=True)
+    vanishes = jnp.abs(factor).max(-1, keepdims=True) < _rounding(rows) * size
+    return factor - lax.stop_gradient(jnp.where(vanishes, factor, 0))
+
+
+def _without_truisms(latent: Latent, size: Array) -> Latent:
+    """A constant row loses the bounds that it meets to rounding. `size` is that of its terms."""
+    centre, factor, noise, lower, upper = latent
+    slack = _rounding(factor) * size
+    constant = (noise == 0) & (factor == 0).all(-1)
+    met = constant & (lower - slack <= centre) & (centre <= upper + slack)
+    return latent._replace(
+        lower=jnp.where(met, -jnp.inf, lower), upper=jnp.where(met, jnp.inf, upper)
+    )
+
+
+def _rounding(rows: Array) -> float:
+    """Of a product with these rows, as a share of its terms."""
+    return 16 * rows.shape[-1] ** 0.5 * float(jnp.finfo(rows.dtype).eps)
 
 
 def _prior_root(target: ConstrainedNormal) -> tuple[Array, Faults]:

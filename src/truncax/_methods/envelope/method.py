@@ -25,6 +25,7 @@ from truncax._runtime.trees import pytree
 from truncax._targets.batch import Problems
 
 _PILOT_ROUNDS, _PILOT_POINTS = 4, 8
+_MOST_ROUNDING = 0.25  # `Peak.rounding`. Huge residuals blur the energy that decides a proposal.
 
 
 @pytree
@@ -55,7 +56,7 @@ class EnvelopeRejection:
             shells = shells_around(peak, Metric.of(regression.factor, peak.basis))
             radial, log_mass = Radial.of(shells, problems.dimension)
             log_rate = _log_mass_over_laplace(regression.factor, peak) - log_mass
-            sound = jnp.isfinite(shells.reach + log_rate)
+            sound = jnp.isfinite(shells.reach + log_rate) & (peak.rounding < _MOST_ROUNDING)
             return (peak, radial), jnp.where(sound, jnp.exp(jnp.clip(log_rate, -69, 0)), 0)
 
         rows, rate = lanes.map_selected(wanted, energy.tile_size(problems), of_tile)

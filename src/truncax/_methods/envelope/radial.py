@@ -8,7 +8,7 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.scipy.special import logsumexp
 
 from truncax._methods.regression.shells import THICKNESS, Shells, outer_edges
@@ -35,8 +35,11 @@ class Radial(NamedTuple):
         log_masses = p * jnp.log(edges) - height + jnp.log(-_decay(power, is_ball) / power)
         log_masses = jnp.where(edges <= shells.reach[:, None], log_masses, -jnp.inf)
         total = logsumexp(log_masses, -1)
-        up_to = jnp.cumsum(jnp.exp(log_masses - total[:, None]), -1)
-        up_to = jnp.where(edges < shells.reach[:, None], up_to, 1)
+        # Summed from both ends, so that the rounding of the total goes to no unlikely shell.
+        chances = jnp.exp(log_masses - total[:, None])
+        inside = jnp.cumsum(chances, -1)
+        beyond = lax.cumsum(jnp.pad(chances[:, 1:], ((0, 0), (0, 1))), 1, reverse=True)
+        up_to = jnp.where(inside < 0.5, inside, 1 - beyond)
         return cls(height, slant, up_to), total - (p / 2 - 1) * math.log(2) - math.lgamma(p / 2)
 
     def propose(self, keys: Keys, p: int) -> tuple[Array, Array, Array]:

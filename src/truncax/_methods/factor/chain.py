@@ -11,6 +11,7 @@ slopes there, they are next within r·λ_max(UᵀSU) of it.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,6 +22,8 @@ from truncax._numerics.control import fori_loop, if_needed
 from truncax._numerics.random import BALL_NOISE, BALL_STEP, Keys, address
 from truncax._runtime.lanes import repeat_steps
 from truncax._targets.field import Box
+
+_MANY = 24
 
 
 class Coordinates(NamedTuple):
@@ -87,11 +90,15 @@ class Chain(NamedTuple):
         u = keys.uniforms(address(BALL_STEP, index), n, dtype)
         z = normal.quantile(u, mean, self.lower, self.upper)
 
+        # With many coefficients the bound is most of the work, and it allows for its own rounding.
+        rough = jnp.float32 if p >= _MANY else dtype
+
         def shrunk() -> Array:
             reach = means.radius[:, None] * self.lengths
             slopes = slope_bounds(u, z, mean, reach, self.lower, self.upper)
             # RᵀR + UᵀU = I, so this is 1 − λ_max(UᵀSU) with no cancellation.
-            return means.radius * (1 - self.metric.least_curvature(1 - slopes))
+            metric, curvatures = jax.tree.map(lambda a: a.astype(rough), (self.metric, 1 - slopes))
+            return means.radius * (1 - metric.least_curvature(curvatures).astype(dtype))
 
         radius = if_needed((means.radius > 0).any(), shrunk, means.radius)
         return Means((transposed_times(self.metric.rows, z) - self.pull).T, radius)

@@ -34,6 +34,7 @@ from truncax._targets.standard import Frame, standardise
 
 _MOST_NOISY_ROWS = 256  # in the box, beyond one for each coefficient
 _PILOT_ACCEPTANCES, _PILOT_PROPOSALS = 8, 2**17  # It stops at either.
+_DEPENDENT = -1  # in place of an acceptance rate
 
 
 class _Source(NamedTuple):
@@ -58,10 +59,7 @@ class _Source(NamedTuple):
         w = subset.centre + times(subset.basis, v)
 
         values, eps = times(rows.factor, w) + rows.noise * e, jnp.finfo(dtype).eps
-        # An equality that the others imply holds only to rounding.
-        rounding = 1024 * eps * (1 + jnp.linalg.norm(w, axis=-1, keepdims=True))
-        slack = jnp.where(rows.lower == rows.upper, rounding, 0)
-        inside = (rows.lower - slack <= values) & (values <= rows.upper + slack)
+        inside = (rows.lower <= values) & (values <= rows.upper)
         accepted = (trials.log_chance >= log_floor) & (inside | ~subset.left).all(-1)
         return Verdicts(w, accepted, ~(trials.log_chance <= (eps * size) ** 0.5))
 
@@ -98,12 +96,15 @@ class TiltedSubset:
             proposal, rate = lanes.as_rows(proposal_for(dense, enough, keep_matrix=True))
             frame = frame._replace(mean=box.centre)
             source = _Source(subset, proposal, frame, GivenRows.of(box)[0])
-            sound = (standard.status == 0) & (rate > 0)
-            return source, _acceptance(source, problems, index, sound & lanes.rows(wanted, index))
+            sound = (standard.status == 0) & (rate > 0) & subset.possible
+            rate = _acceptance(source, problems, index, sound & lanes.rows(wanted, index))
+            return source, jnp.where(standard.status == 0, rate, _DEPENDENT)
 
         tile = min(energy.tile_size(problems), sizes.set_up_tile(_box_size(problems)))
         sources, rate = lanes.map_selected(wanted, tile, of_tile)
-        return Plan(_proposal_time(problems, demand.lanes / rate) / rate, rate, sources)
+        price = jnp.where(rate > 0, _proposal_time(problems, demand.lanes / rate) / rate, jnp.inf)
+        within_budget = rate >= jnp.minimum(1 / self.max_proposals, 1e-3)
+        return Plan(jnp.where(within_budget, price, jnp.inf), rate, sources, price=price)
 
     def draw(
         self,
@@ -124,9 +125,14 @@ class TiltedSubset:
 
     def failure(self, plan: Plan, draws: Draws) -> Array:
         codes = np.int32(Status.NO_ROOM), np.int32(Status.NOT_ACCEPTED)
-        return jnp.where(plan.figure[None] == 0, *codes)
+        return jnp.where(plan.figure[None] <= 0, *codes)
 
     def describe(self, figure: float) -> str:
+        if figure == _DEPENDENT:
+            return (
+                "the equalities are nearly dependent, but not so to rounding. Drop those that"
+                " others all but imply, or give them a little noise"
+            )
         return f"acceptance rate about {figure:.2g}" if figure else "accepted nothing in a trial"
 
     def paying(self, figure: float) -> str:
