@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 import scipy.spatial
 
 
@@ -105,3 +106,58 @@ LARGE: Workloads = {
 }
 
 ALL = COMMON | BATCHED | LARGE
+
+
+def censored_wells(sites: int, neighbours: int = 30) -> Problem:
+    """Wells in towns of about 60, under a nearest-neighbour Matérn model with a nugget.
+
+    Most are known only to lie below a detection limit. The others are observed, and so pinned.
+    """
+    generator = np.random.default_rng(4)
+    towns = np.sqrt(sites / 30) * generator.random((sites // 60, 2))
+    wells = towns[generator.integers(len(towns), size=sites)]
+    wells = wells + 0.4 * generator.normal(size=(sites, 2))
+    root = scipy.sparse.lil_array((sites, sites))
+    for k in range(sites):
+        lags = scipy.spatial.distance.cdist(wells[k : k + 1], wells[:k])[0]
+        nearest = lags.argpartition(neighbours)[:neighbours] if k > neighbours else np.arange(k)
+        group = np.append(np.sort(nearest), k)
+        lags = scipy.spatial.distance.cdist(wells[group], wells[group])
+        cov = (1 + lags) * np.exp(-lags) + 0.07 * np.eye(len(group))
+        row = np.linalg.solve(cov, group == k)
+        root.rows[k], root.data[k] = group.tolist(), (row / np.sqrt(row[-1])).tolist()
+    root = root.tocsr()
+    level = scipy.sparse.linalg.spsolve_triangular(root, generator.normal(size=sites))
+    censored = (generator.random(sites) >= 0.12) & (level < 1.7)
+    bounds = np.where(censored, -np.inf, level), np.where(censored, 1.7, level)
+    return Problem(np.zeros(sites), (root.T @ root).tocsr(), *bounds)
+
+
+CENSORED: Workloads = {f"censored-{d}": partial(censored_wells, d) for d in (2400, 24_000)}
+
+
+class Regression(NamedTuple):
+    """b ~ N(0, variance·I), given that lower ≤ design @ b + N(0, I) ≤ upper."""
+
+    design: np.ndarray
+    variance: float
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def regression(n: int, p: int, cuts: tuple[float, ...] = (0,), tobit: bool = False) -> Regression:
+    """Only the cut points around each response are known, unless a tobit's is positive."""
+    generator = np.random.default_rng(5)
+    design = np.hstack([np.ones((n, 1)), generator.normal(size=(n, p - 1))])
+    y = design @ generator.normal(size=p) / np.sqrt(p) + generator.normal(size=n)
+    ends, level = np.array([-np.inf, *cuts, np.inf]), np.digitize(y, cuts)
+    return Regression(design, 25.0, *np.where(tobit & (y > 0), y, [ends[level], ends[level + 1]]))
+
+
+REGRESSIONS = {
+    "probit-100000-20": partial(regression, 100_000, 20),
+    "probit-5000-50": partial(regression, 5000, 50),
+    "probit-2000-100": partial(regression, 2000, 100),
+    "ordinal-5000-20": partial(regression, 5000, 20, cuts=(-1, 0, 0.7)),
+    "tobit-5000-20": partial(regression, 5000, 20, tobit=True),
+}

@@ -9,7 +9,7 @@ from truncax._runtime import hardware
 
 TILTING = TiltedRejection(10**6, 1e-6, 4096)
 WINDOWS_TO_TILTING = Strategy((IntervalWindows(max_sweeps=2, first_window=2), TILTING))
-BALL_TO_TILTING = Strategy((BallWindows(max_sweeps=12, first_window=4), TILTING))
+BALL_TO_TILTING = Strategy((BallWindows(max_sweeps=6, first_window=2), TILTING))
 # One window of one kind, two of the other, and then tilting.
 THROUGH_ALL = Strategy((IntervalWindows(1, 1), BallWindows(7, 2), TILTING))
 

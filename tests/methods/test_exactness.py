@@ -53,7 +53,7 @@ BATCH = oracles.stacked(PROBLEMS.values())
 
 METHODS = {
     "interval": tx.CFTP("interval", first_window=2),
-    "ball": tx.CFTP("ball", first_window=8),
+    "ball": tx.CFTP("ball", first_window=5),
     "tilting": tx.Tilting(),
     "default": None,
     "windows to tilting": strategies.WINDOWS_TO_TILTING,

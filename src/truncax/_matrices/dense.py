@@ -1,13 +1,14 @@
 """A dense A. A sweep visits one site at a time."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from truncax._matrices import scaling
-from truncax._matrices.protocol import Contraction, Work
+from truncax._matrices.protocol import Work
 from truncax._numerics import linalg
 from truncax._numerics.control import at_step
 
@@ -94,25 +95,24 @@ class DenseCoupling(NamedTuple):
     def absolute(self) -> "DenseCoupling":
         return DenseCoupling(jnp.abs(self.values))
 
-    def contraction(self) -> Contraction:
-        d, dtype = self.blocks, self.values.dtype
-        identity = jnp.eye(d, dtype=dtype)[None]
+    def stored(self) -> tuple[Array, Array]:
+        """One η for all sites, and a root of G. They also serve any subset of the sites."""
+        identity = jnp.eye(self.blocks, dtype=self.values.dtype)[None]
         precision = identity - jnp.moveaxis(self.values, -1, 0)
-        root = linalg.cholesky(precision).inverse
-        largest, inverse_smallest = linalg.largest_eigenvalue_bound(
-            jnp.stack([precision, root.mT @ root])
-        )
-        rounding = d * jnp.finfo(dtype).eps * largest
-        smallest = jnp.nan_to_num(1 / inverse_smallest - rounding)  # NaN if P is singular
-        step = 0.98 / (largest + rounding)
-        factor = linalg.cholesky(identity - step[:, None, None] * precision).factor
-        return Contraction(step, smallest, jnp.moveaxis(factor, 0, -1))
+        rounding = self.blocks * jnp.finfo(precision.dtype).eps
+        step = 0.98 / (linalg.largest_eigenvalue_bound(precision) * (1 + rounding))
+        factor = linalg.cholesky(identity / step[:, None, None] - precision).factor
+        return step[None], jnp.moveaxis(factor, 0, -1)
 
-    def noise_sources(self) -> int:
-        return len(self.values)
+    def splitting(self, stored: tuple[Array, Array], free: Array) -> "DenseSplitting":
+        return DenseSplitting(self, *stored)
 
-    def correlate(self, factor: Array, normals: Array) -> Array:
-        return product(factor, normals)
+    def gap(self, stored: tuple[Array, Array], free: Array, wanted: Array) -> Array:
+        identity = jnp.eye(self.blocks, dtype=self.values.dtype)[None]
+        couplings = jnp.where(free[:, None] & free[None], self.values, 0)
+        root = linalg.cholesky(identity - jnp.moveaxis(couplings, -1, 0)).inverse
+        gap = stored[0][0] / linalg.largest_eigenvalue_bound(root.mT @ root)  # NaN if singular
+        return jnp.nan_to_num(gap - self.blocks * jnp.finfo(gap.dtype).eps)
 
     def dot_ahead(self, z: Array) -> Array:
         return product(jnp.where(jnp.tri(self.blocks, dtype=bool)[..., None], 0, self.values), z)
@@ -124,6 +124,16 @@ class DenseCoupling(NamedTuple):
             for z in (after, before)
         )
         return jnp.where(jnp.tri(self.blocks, dtype=bool)[..., None], earlier, later)
+
+
+class DenseSplitting(NamedTuple):
+    coupling: DenseCoupling
+    step: Array
+    factor: Array
+
+    def pull(self, z: Array, normals: Callable[[Array], Array]) -> Array:
+        noise = product(self.factor, normals(jnp.arange(len(z))))
+        return (1 / self.step - 1) * z + self.coupling.dot(z) + noise
 
 
 def product(matrix: Array, z: Array) -> Array:

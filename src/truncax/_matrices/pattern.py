@@ -22,7 +22,7 @@ class Layout(NamedTuple):
     columns: Any  # (entries,)
     transposed: Any  # (entries,) the entry across the diagonal
     diagonal: Any  # (d,) entries
-    upper: Any  # entries on or above the diagonal
+    upper: Any  # entries above the diagonal
     colours: Any  # (d,)
     block_sites: Any  # (blocks, size), filled up with d
     block_entries: Any  # (blocks, width, size), filled up with a diagonal entry
@@ -93,7 +93,7 @@ def _layout(pattern: Pattern, largest_block: int, loop_over_chunks: bool) -> Lay
         columns=columns,
         transposed=np.argsort(columns, kind="stable"),
         diagonal=diagonal,
-        upper=np.flatnonzero(rows <= columns),
+        upper=np.flatnonzero(rows < columns),
         colours=colours,
         block_sites=block_sites,
         block_entries=block_entries,

@@ -4,7 +4,8 @@ A `Structure` is what a batch of matrices has in common, so their entries are on
 the batch axes first. A `Coupling` is some of them on a tile, with the lanes last.
 """
 
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
@@ -48,15 +49,18 @@ class Structure(Protocol):
         """Of a step that updates every site at once."""
 
     def contraction_sweeps(self) -> int:
-        """About the fewest sweeps that cost as much as a `Contraction` and its steps."""
+        """About the fewest sweeps that cost as much as a `Splitting` and its steps."""
 
 
-class Contraction(NamedTuple):
-    """A step η for which G = I − ηP is positive semidefinite, with what follows from it."""
+class Splitting(Protocol):
+    """Steps η_k for which G = diag(1/η) − P is positive semidefinite, on the free sites."""
 
-    step: Array
-    smallest: Array  # at most λ_min(P)
-    factor: Array  # with which `correlate` turns independent normals into N(0, G)
+    @property
+    def step(self) -> Array:
+        """(d, lanes), or (1, lanes) if all sites share it."""
+
+    def pull(self, z: Array, normals: Callable[[Array], Array]) -> Array:
+        """Gz + N(0, G), from the independent normals that have the given numbers."""
 
 
 class Rows(Protocol):
@@ -92,11 +96,13 @@ class Coupling(Protocol):
 
     def absolute(self) -> "Coupling": ...
 
-    def contraction(self) -> Contraction: ...
+    def stored(self) -> Any:
+        """The part of a `Splitting` that is too costly to work out again for each window."""
 
-    def noise_sources(self) -> int: ...
+    def splitting(self, stored: Any, free: Array) -> Splitting: ...
 
-    def correlate(self, factor: Array, normals: Array) -> Array: ...
+    def gap(self, stored: Any, free: Array, wanted: Array) -> Array:
+        """At most the smallest eigenvalue of √η·P·√η on the free sites."""
 
     def dot_ahead(self, z: Array) -> Array:
         """`dot`, with only the sites that a sweep visits after each."""

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from truncax._matrices import spectrum
+from truncax._matrices import free_sites, spectrum
 from truncax._matrices.pattern import Layout, Pattern
 from truncax._matrices.protocol import Work
 from truncax._matrices.scaling import LARGEST_JOINT_ERROR, Scaled, entry_status
 from truncax._matrices.sparse_tile import SparseCoupling
-from truncax._runtime import hardware
+from truncax._runtime import hardware, lanes
 from truncax._runtime.status import Status, first_status
 from truncax._runtime.trees import pytree
 
 # A box this many conditional deviations wide needs to be cut as much as an infinite one does.
 _WIDE = 1e6
 # The smallest eigenvalue that is searched for, if the box needs it and if not.
-_NEEDED_FLOOR, _OPTIONAL_FLOOR = 1e-6, 1e-3
+_NEEDED_FLOOR, _OPTIONAL_FLOOR = 5e-7, 1e-3
 
 
 @pytree
@@ -56,15 +56,25 @@ class Sparse:
         on_diagonal = jnp.broadcast_to(layout.rows == layout.columns, unit.shape)
         couplings = jnp.where(on_diagonal, 0, -(unit + mirrored) / 2)
 
-        tile = self.tile(lax.stop_gradient(couplings).reshape(-1, unit.shape[-1]).T)
-        weights = lax.stop_gradient(scale).reshape(-1, scale.shape[-1]).T
         wide = (widths * scale > _WIDE).any(-1, keepdims=True)
-        smallest, indefinite = _smallest_eigenvalue(tile, weights, status.ravel() == 0, wide.any())
+        batch, d = wide.shape[:-1], scale.shape[-1]
+        entries, weights = (
+            lax.stop_gradient(rows).reshape(-1, rows.shape[-1]) for rows in (couplings, scale)
+        )
+
+        def bound(matrices: Array, free: Array, wanted: Array) -> tuple[Array, Array]:
+            own, own_weights = lanes.take((entries, weights), matrices)
+            return _smallest_eigenvalue(self.tile(own), own_weights, free, wanted, wide.any())
+
+        numbers = jnp.arange(status.size, dtype=jnp.int32).reshape(status.shape)
+        matrix_of, valid = (jnp.broadcast_to(a, batch).ravel() for a in (numbers, status == 0))
+        free = jnp.broadcast_to(widths != 0, (*batch, d)).reshape(-1, d)
+        smallest, indefinite = free_sites.for_each_problem(bound, entries, matrix_of, free, valid)
         status = first_status(
-            (status > 0, status), (indefinite.reshape(status.shape), Status.NOT_POSITIVE_DEFINITE)
+            (status > 0, status), (indefinite.reshape(batch), Status.NOT_POSITIVE_DEFINITE)
         )
         # Only a wide box uses the bound, whose quality would otherwise depend on its batch.
-        variance = jnp.where(wide, 1 / smallest.reshape(*status.shape, 1), jnp.inf)
+        variance = jnp.where(wide, 1 / smallest.reshape(wide.shape), jnp.inf)
         return Scaled(couplings, scale, variance, status)
 
     def times(self, entries: Array, z: Array) -> Array:
@@ -83,21 +93,21 @@ class Sparse:
         return Work(45 * d + 2 * len(self.layout.rows), 8 * len(self.layout.block_sites))
 
     def step_work(self, d: int) -> Work:
-        return Work(35 * d + 10 * len(self.layout.rows), 12)
+        return Work(35 * d + 7 * len(self.layout.rows), 12)
 
     def contraction_sweeps(self) -> int:
         return 200
 
 
 def _smallest_eigenvalue(
-    tile: SparseCoupling, scale: Array, valid: Array, needed: Array
+    tile: SparseCoupling, scale: Array, free: Array, valid: Array, needed: Array
 ) -> tuple[Array, Array]:
-    """Gershgorin's discs of P and of Q settle most matrices; the others need a search."""
-    row_sums = tile.absolute_row_sums()
-    discs = jnp.maximum(1 - row_sums.max(0), spectrum.gershgorin(tile, scale))
+    """On the free sites. Gershgorin's discs of P and of Q settle most matrices with no search."""
+    ones = free.astype(scale.dtype)
+    discs = jnp.maximum(spectrum.gershgorin(tile, ones), spectrum.gershgorin(tile, ones * scale))
     eps = float(jnp.finfo(scale.dtype).eps)
     rounding, singular = 16 * eps, eps / LARGEST_JOINT_ERROR
     settled = discs > jnp.where(needed, singular, -rounding)
     floor = jnp.where(needed, max(_NEEDED_FLOOR, singular), _OPTIONAL_FLOOR)
-    searched, indefinite = spectrum.chebyshev(tile, row_sums, valid & ~settled, floor)
+    searched, indefinite = spectrum.lanczos(tile, ones, valid & ~settled, floor, ratio=0.6)
     return jnp.where(settled, jnp.maximum(discs - rounding, 0), searched), indefinite

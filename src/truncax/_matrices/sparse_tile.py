@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from truncax._matrices import spectrum
+from truncax._matrices.edges import Edges, add_at, gather
 from truncax._matrices.pattern import Layout
-from truncax._matrices.protocol import Contraction
 from truncax._numerics.control import at_step, fori_loop
 
-# A matrix with a smaller eigenvalue would need tens of millions of contracting steps.
-_SMALLEST_EIGENVALUE = 1e-6
+# A smaller one would need tens of millions of contracting steps.
+_SMALLEST_GAP = 3e-7
 
 
 class Block(NamedTuple):
@@ -41,11 +41,11 @@ class Block(NamedTuple):
         values, block_values, layout = self.coupling
 
         def terms(weights: Array, columns: Array) -> Array:
-            return (jnp.abs(weights) if absolute else weights) * _gather(z, columns)
+            return (jnp.abs(weights) if absolute else weights) * gather(z, columns)
 
         def add_chunk(chunk: Array, total: Array) -> Array:
             entries = layout.chunk_entries[chunk]
-            overflow = terms(_gather(values, entries), layout.columns[entries])
+            overflow = terms(gather(values, entries), layout.columns[entries])
             return total.at[layout.chunk_slots[chunk]].add(overflow)
 
         listed = terms(*at_step((block_values, layout.block_columns), self.number))
@@ -67,7 +67,7 @@ class SparseCoupling(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, layout: Layout) -> "SparseCoupling":
-        return cls(values, _gather(values, layout.block_entries), layout)
+        return cls(values, gather(values, layout.block_entries), layout)
 
     @property
     def blocks(self) -> int:
@@ -80,33 +80,24 @@ class SparseCoupling(NamedTuple):
         return _read(z, self.layout.block_sites)
 
     def dot(self, z: Array) -> Array:
-        return self._sum_into(self.layout.rows, self.values * _gather(z, self.layout.columns))
-
-    def absolute_row_sums(self) -> Array:
-        return self._sum_into(self.layout.rows, jnp.abs(self.values))
+        terms = self.values * gather(z, self.layout.columns)
+        return add_at(jnp.zeros((len(z), terms.shape[1]), terms.dtype), self.layout.rows, terms)
 
     def absolute(self) -> "SparseCoupling":
         return SparseCoupling(jnp.abs(self.values), jnp.abs(self.block_values), self.layout)
 
-    def contraction(self) -> Contraction:
-        """This η makes G diagonally dominant, so N(0, G) is one normal an edge and one a site."""
-        layout, row_sums = self.layout, self.absolute_row_sums()
-        step = 0.98 / (1 + row_sums.max(0))
-        on_diagonal = 1 - step[None] * (1 + row_sums)
-        variances = (step[None] * jnp.abs(self.values)).at[layout.diagonal].set(on_diagonal)
-        searched, _ = spectrum.chebyshev(self, row_sums, jnp.isfinite(step), _SMALLEST_EIGENVALUE)
-        discs = 1 - row_sums.max(0) - 16 * jnp.finfo(step.dtype).eps
-        return Contraction(step, jnp.maximum(searched, discs), jnp.sqrt(variances[layout.upper]))
+    def stored(self) -> None:
+        return None
 
-    def noise_sources(self) -> int:
-        return len(self.layout.upper)
+    def splitting(self, stored: None, free: Array) -> Edges:
+        layout, weights = self.layout, free.astype(self.values.dtype)
+        step = 1 / (1 + weights * self.absolute().dot(weights))
+        ends = layout.rows[layout.upper], layout.columns[layout.upper]
+        return Edges.of(step, *ends, gather(self.values, layout.upper), weights)
 
-    def correlate(self, factor: Array, normals: Array) -> Array:
-        """Each edge adds its normal to one end, and to the other with the sign of its entry."""
-        upper = self.layout.upper
-        noise = factor * normals
-        far_end = self._sum_into(self.layout.columns[upper], jnp.sign(self.values[upper]) * noise)
-        return self._sum_into(self.layout.rows[upper], noise) + far_end
+    def gap(self, stored: None, free: Array, wanted: Array) -> Array:
+        weights = free * jnp.sqrt(self.splitting(stored, free).step)
+        return spectrum.lanczos(self, weights, wanted, _SMALLEST_GAP, ratio=0.95)[0]
 
     def dot_ahead(self, z: Array) -> Array:
         rows, columns, colours = self.layout.rows, self.layout.columns, self.layout.colours
@@ -119,14 +110,6 @@ class SparseCoupling(NamedTuple):
         outer = weights[rows] * jnp.where(visited, after[columns], before[columns])
         return outer.sum(1, keepdims=True) if self.values.shape[-1] == 1 else outer
 
-    def _sum_into(self, sites: Array, terms: Array) -> Array:
-        total = jnp.zeros((len(self.layout.diagonal), *terms.shape[1:]), terms.dtype)
-        return total.at[sites].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
-
 
 def _read(z: Array, sites: Array) -> Array:
     return z.at[sites].get(mode="fill", fill_value=0, wrap_negative_indices=False)
-
-
-def _gather(z: Array, index: Array) -> Array:
-    return z.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -1,10 +1,11 @@
 """The methods that a user can name, and the list of those that the default chooses from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Literal
 
 from truncax._methods.budgets import LARGEST, PATIENCE
+from truncax._methods.cftp.densified import DensifiedBallWindows
 from truncax._methods.cftp.method import BallWindows, IntervalWindows
 from truncax._methods.choice import Strategy
 from truncax._methods.envelope.method import EnvelopeRejection
@@ -28,6 +29,7 @@ AUTOMATIC = Strategy(
     ),
     automatic=True,
 )
+_DENSIFIED = DensifiedBallWindows(_MAX_SWEEPS, patience=PATIENCE)
 # By the kind of a tall factor: every row has noise, or not.
 _AUTOMATIC_FOR_FACTORS = {
     "regression": Strategy(
@@ -132,6 +134,8 @@ def strategy_for(method: Option | Strategy, kind: str | None = None) -> Strategy
             f"method={method!r} needs a ConstrainedNormal or a LowRank. Pass method=None."
         )
     match method:
+        case None if kind == "sparse":
+            return replace(AUTOMATIC, methods=(*AUTOMATIC.methods, _DENSIFIED))
         case None:
             return AUTOMATIC
         case Strategy():

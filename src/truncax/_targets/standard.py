@@ -27,7 +27,7 @@ from truncax._targets.truncated_normal import MAX_DENSE_DIMENSION, TruncatedNorm
 
 # The law is 1-strongly log-concave in the norm of P, so a cut this many units beyond its bulk loses
 # less than exp(−12²/2) < 2⁻¹⁰⁰ of it: far less than one cell of a float64 uniform.
-_CUT = 12.0
+CUT = 12.0
 # The most that rounding may move a conditional mean, in conditional deviations.
 LARGEST_BLUR = 1e-2
 
@@ -108,7 +108,7 @@ def standardise(arguments: Arguments) -> tuple[Standard, Frame]:
     centre = (mean - origin) * scale
     linear = centre - structure.times(scaled.couplings, centre)
 
-    cut = _cut(*lax.stop_gradient((centre, linear, scaled)), structure)
+    cut = _cut(*lax.stop_gradient((centre, linear, scaled)), pinned, structure)
 
     def bound_in_z(bound: Array, limit: Array) -> Array:
         kept = ~pinned & (jnp.abs(bound - origin) * scale < cut)
@@ -155,17 +155,22 @@ def undo_rounding(x: Array, lower: Array, upper: Array) -> Array:
 undo_rounding.defjvp(lambda values, tangents: (undo_rounding(*values), tangents[0]))
 
 
-def _cut(centre: Array, linear: Array, scaled: scaling.Scaled, structure: Structure) -> Array:
+def _cut(
+    centre: Array, linear: Array, scaled: scaling.Scaled, pinned: Array, structure: Structure
+) -> Array:
     """A bound on each |z_k|: the smaller of two, of which the second does not grow as √d."""
     d, deviation = centre.shape[-1], jnp.sqrt(scaled.variance)
     distance = jnp.sqrt(jnp.abs((centre * linear).sum(-1, keepdims=True)))
-    around_mode = jnp.abs(centre) + deviation * (distance + math.sqrt(d) + _CUT)
+    if isinstance(structure, Sparse):  # Only its free sites are known to be positive definite.
+        pull = jnp.linalg.norm(jnp.where(pinned, 0, linear), axis=-1, keepdims=True)
+        distance = jnp.where(pinned.any(-1, keepdims=True), deviation * (pull + 1), distance)
+    around_mode = jnp.abs(centre) + deviation * (distance + math.sqrt(d) + CUT)
 
     # Each interval holds 0, so |E z_k| ≤ E|m_k| + 0.8 ≤ |c_k| + Σ|A_kj||E z_j| + deviation + 0.8.
     row_sums = structure.times(jnp.abs(scaled.couplings), jnp.ones_like(scaled.scale))
     slack = jnp.maximum(0.999 - row_sums.max(-1, keepdims=True), 0)
     expectation = (jnp.abs(linear) + deviation + 0.8).max(-1, keepdims=True) / slack
-    around_mean = expectation + deviation * math.sqrt(_CUT**2 + 2 * math.log(2 * d))
+    around_mean = expectation + deviation * math.sqrt(CUT**2 + 2 * math.log(2 * d))
     return jnp.minimum(around_mode, around_mean)
 
 

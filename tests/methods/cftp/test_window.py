@@ -12,6 +12,7 @@ import scipy.sparse
 import truncax as tx
 from truncax._methods.cftp import ball, window
 from truncax._numerics.random import Keys
+from truncax._runtime import lanes
 from truncax._targets.batch import flatten
 from truncax._targets.field import Box
 from truncax._targets.standard import arguments_of, standardise
@@ -39,7 +40,8 @@ def tile(request):
         field = problems.field(jnp.zeros(1, jnp.int32))
         keys = Keys(jnp.uint32(1), jnp.uint32(2)).fold_in(jnp.arange(LANES) // len(STARTS))
         start = field.lower + (field.upper - field.lower) * np.tile(STARTS, (KEYS, 1)).T
-        return field, ball.Ball.of(field.coupling), keys, start
+        bounds = lanes.take(ball.Ball.of(problems, problems.status == 0), jnp.zeros(1, jnp.int32))
+        return field, bounds, keys, start
 
     target = tx.TruncatedNormal(
         [0, 1, -1, 0], precision=request.param(PRECISION), lower=[-4, -3, 0, -6], upper=[5, 4, 3, 6]

@@ -3,7 +3,7 @@
 import functools
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,6 +27,12 @@ _LEVELS_BEFORE_HAND_OVER = 5
 _ENOUGH = 8  # first windows: a budget with room for three levels
 
 
+class _Prediction(NamedTuple):
+    length: Array  # of each problem's first window
+    rows: Any = None  # what `_shrink` needs of each problem
+    shared: Any = None  # and of each matrix
+
+
 @dataclass(frozen=True)
 class _Windows(ABC):
     max_sweeps: int
@@ -39,8 +45,7 @@ class _Windows(ABC):
     longest: ClassVar[int]  # window beyond the budget of which the forecast can be believed
 
     @abstractmethod
-    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, Any]:
-        """The length of each problem's first window, and whatever `_shrink` needs of its matrix."""
+    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> _Prediction: ...
 
     @abstractmethod
     def _shrink(
@@ -52,6 +57,9 @@ class _Windows(ABC):
 
     @abstractmethod
     def _least_sweeps(self, problems: Problems) -> int: ...
+
+    def _tiles(self, problems: Problems, count: int) -> tuple[int, int]:
+        return sizes.tiles(problems, count)
 
     @property
     def name(self) -> str:
@@ -70,15 +78,15 @@ class _Windows(ABC):
 
     def set_up(self, problems: Problems, wanted: Array, demand: Demand, rival: Array) -> Plan:
         sweep = _time(_sweep_work(problems), demand)
-        length, shared = self._predict(problems, wanted, rival * demand.draws / sweep)
+        length, rows, shared = self._predict(problems, wanted, rival * demand.draws / sweep)
         if self.first_window is not None:
             length = jnp.full(problems.size, self.first_window, jnp.float32)
-            return Plan(jnp.zeros_like(rival), length, shared=shared)
+            return Plan(jnp.zeros_like(rival), length, rows, shared)
         length = length.astype(jnp.float32)
         price = 3 * sweep + (length - 1) * _time(self._step_work(problems), demand)
         price = jnp.where(length <= jnp.maximum(self.longest, self.max_sweeps), price, jnp.inf)
         cost = budgets.cost_of(price, length <= self.max_sweeps, self.patience, demand)
-        return Plan(cost, length, shared=shared, price=price)
+        return Plan(cost, length, rows, shared, price)
 
     def draw(
         self,
@@ -91,10 +99,8 @@ class _Windows(ABC):
     ) -> Draws:
         def windows(index: Array, level: Array, steps: Array) -> tuple[Field, window.Shrink, Keys]:
             problem = index % problems.size
-            field, own = (
-                problems.field(problem),
-                lanes.take(plan.shared, problems.matrices(problem)),
-            )
+            field, matrix = problems.field(problem), problems.matrices(problem)
+            own = lanes.take(plan.rows, problem), lanes.take(plan.shared, matrix)
             own_keys = lanes.rows(keys, index).fold_in(address(WINDOW, self.stream), level)
             return field, functools.partial(self._shrink, field, own, own_keys, steps), own_keys
 
@@ -104,7 +110,7 @@ class _Windows(ABC):
         budget = budgets.stretched(self.max_sweeps, _ENOUGH * plan.figure, self.patience)
         past = backward.Past(windows, *(jnp.tile(own, each) for own in (first, levels, budget)))
         progress = backward.Progress(*draws[:4])
-        bulk, stragglers = sizes.tiles(problems, len(keys.high))
+        bulk, stragglers = self._tiles(problems, len(keys.high))
         if bulk != stragglers:
             progress = backward.go_back(past, progress, bulk, sizes.fewest_for(bulk, stragglers))
         return Draws(*backward.finish(past, progress, stragglers), draws.proposals)
@@ -128,9 +134,9 @@ class _Windows(ABC):
 class IntervalWindows(_Windows):
     bounds, unit, stream, longest = "interval", "sweeps", 0, 100_000
 
-    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, None]:
+    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> _Prediction:
         if self.first_window is not None:
-            return allowance, None
+            return _Prediction(allowance)
 
         def run_pilot(index: Array) -> Array:
             field, rate = problems.field(index), sizes.failure_rate(problems)
@@ -138,9 +144,9 @@ class IntervalWindows(_Windows):
             patience = patience.astype(field.lower.dtype)
             return pilot.sweeps_needed(field, len(index), rate, patience, self.max_sweeps)
 
-        return lanes.map_selected(wanted, problems.tile_size, run_pilot), None
+        return _Prediction(lanes.map_selected(wanted, problems.tile_size, run_pilot))
 
-    def _shrink(self, field: GaussianField, own: None, keys: Keys, steps: Array, box: Box) -> Box:
+    def _shrink(self, field: GaussianField, own: Any, keys: Keys, steps: Array, box: Box) -> Box:
         return window.by_intervals(field, keys, steps, box)
 
     def _step_work(self, problems: Problems) -> Work:
@@ -155,24 +161,29 @@ class IntervalWindows(_Windows):
 class BallWindows(_Windows):
     bounds, unit, stream, longest = "ball", "steps", 1, budgets.LARGEST // _ENOUGH
 
-    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> tuple[Array, Ball]:
-        def of_matrices(matrices: Array) -> Ball:
-            return lanes.as_rows(Ball.of(problems.coupling(matrices)))
+    def _predict(self, problems: Problems, wanted: Array, allowance: Array) -> _Prediction:
+        gaps, stored = Ball.of(problems, wanted)
 
-        matrices = problems.matrices(jnp.arange(problems.size, dtype=jnp.int32))
-        needed = jnp.zeros(len(problems.couplings), bool).at[matrices].max(wanted, mode="clip")
-        balls = lanes.map_selected(needed, problems.tile_size, of_matrices)
-        box, rate = (problems.lower.T, problems.upper.T), sizes.failure_rate(problems)
-        return 1 + lanes.take(balls, matrices).steps_needed(*box, rate), balls
+        def steps_needed(index: Array) -> Array:
+            ball = Ball(lanes.take(gaps, index), lanes.take(stored, problems.matrices(index)))
+            return ball.steps_needed(problems.field(index), sizes.failure_rate(problems))
 
-    def _shrink(self, field: GaussianField, own: Ball, keys: Keys, steps: Array, box: Box) -> Box:
-        return own.shrink(field, keys, steps, box)
+        steps = lanes.map_selected(wanted, problems.tile_size, steps_needed)
+        return _Prediction(1 + steps, gaps, stored)
+
+    def _shrink(self, field: GaussianField, own: Any, keys: Keys, steps: Array, box: Box) -> Box:
+        return Ball(*own).shrink(field, keys, steps, box)
 
     def _step_work(self, problems: Problems) -> Work:
         return problems.structure.step_work(problems.dimension)
 
     def _least_sweeps(self, problems: Problems) -> int:
         return problems.structure.contraction_sweeps()
+
+    def _tiles(self, problems: Problems, count: int) -> tuple[int, int]:
+        """The edges of one lane fill a CPU's vector units."""
+        by_edges = problems.structure.kind == "sparse" and problems.dimension >= 128
+        return (1, 1) if by_edges and hardware.current().is_host else sizes.tiles(problems, count)
 
 
 def _sweep_work(problems: Problems) -> Work:
