@@ -1,4 +1,4 @@
-"""Exact, independent draws from multivariate normals truncated to a box."""
+"""Exact, independent draws from truncated multivariate normals, in JAX."""
 
 from truncax import _pickles
 from truncax._estimates.integral import Moments

@@ -31,6 +31,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """The cause and the remedy, in words."""
         return _MESSAGES[self]
 
 

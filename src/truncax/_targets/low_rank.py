@@ -18,6 +18,8 @@ from truncax._targets.row_kinds import RowKinds
 class LowRank:
     """The covariance diag(diagonal) + factor @ factor.T, which is never built if it is large.
 
+    Pass it as the `cov` of a `TruncatedNormal` or a `ConstrainedNormal`.
+
     Args:
         diagonal: Variances: (..., d), or a scalar. Zeros make the law singular, if there are more
             of them than factors. They must be concrete when this object is built, since they

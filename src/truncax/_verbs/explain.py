@@ -21,6 +21,9 @@ def explain(target: Target | Prepared, shape: Shape | None = None) -> str:
         shape: As in `sample`; set-up counts for more in a small call. By default, about 1,000
             draws in all, or the number for which the target was prepared.
 
+    Returns:
+        A few lines to print. Their wording may change between releases.
+
     Raises:
         ValueError: If the target is invalid.
     """

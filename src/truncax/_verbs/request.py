@@ -23,7 +23,7 @@ Index = tuple[Any, Any]  # of a draw: its high and low 32 bits
 
 
 class Info(NamedTuple):
-    """One entry for each draw.
+    """How each draw of `sample_with_info` went. Each field has one entry for each draw.
 
     Attributes:
         ok: Whether the draw is exact. If not, it is NaN.

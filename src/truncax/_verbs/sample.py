@@ -37,7 +37,8 @@ def sample(
         key: A JAX random key, typed or legacy.
         target: The problem, a batch of them, or what `prepare` made of either.
         shape: How many draws of each problem.
-        method: `CFTP()`, `Tilting()`, or None to choose for each problem by predicted cost.
+        method: `CFTP()`, `Tilting()`, `Envelope()`, or None to choose for each problem by
+            predicted cost.
         mesh: Devices over which to spread the longest axis of `shape + target.batch_shape`. The
             draws are those of one device, to rounding.
         progress: Whether to show a bar with the time left, which needs tqdm. Without it, a call
@@ -67,7 +68,16 @@ def sample_with_info(
     mesh: Mesh | None = None,
     progress: bool = False,
 ) -> tuple[Array, Info]:
-    """As `sample`, with an `Info`. A sampling failure is reported there instead of raised."""
+    """As `sample`, with an `Info`. A sampling failure is reported there instead of raised.
+
+    Returns:
+        The draws, in which a failed one is NaN, and an `Info` whose fields have the shape
+        `shape + target.batch_shape`. Dropping failed draws biases the rest: raise the method's
+        budget instead, and keep the key.
+
+    Raises:
+        ValueError: If a concrete target is invalid.
+    """
     request = Request.of(key, target, method, mesh)
     x, info = _watched(request, checked_shape(shape), progress, with_counts=True)
     raise_for_status(x, info.status, request.arguments, failures=False)
