@@ -5,7 +5,7 @@ NEWEST ?= 3.15
 BIN := .venv/bin
 PYTEST := -m pytest -n 2 --dist loadfile
 
-.PHONY: demo test test-slow test-newest gpu-check gpu-report lint notebooks paper bench
+.PHONY: demo test test-slow test-newest gpu-check gpu-report lint docs notebooks paper bench
 
 demo: .venv/demo-ready
 	$(BIN)/python -m examples.six_cities
@@ -31,6 +31,9 @@ lint: .venv/dev-ready
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+docs: .venv/docs-ready
+	$(BIN)/mkdocs build
+
 notebooks: .venv/dev-ready
 	TRUNCAX_SMALL=1 PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/jupyter-execute --timeout 900 notebooks/*.ipynb
 
@@ -49,6 +52,10 @@ $(BIN)/python:
 
 .venv/dev-ready: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+.venv/docs-ready: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[docs]"
 	touch $@
 
 .venv-newest/ready: pyproject.toml
