@@ -68,9 +68,11 @@ class TruncatedLaw(Labelled, Distribution):
             raise
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Exact, independent draws, of shape `sample_shape + batch_shape + event_shape`."""
         return sample(key, self._target(), sample_shape, method=self._method)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """The normalised log density, which is −inf outside the box."""
         target = self._target()
         value = checked_points(value, target)
         log_density = smooth_log_prob(target, value, self._num_points)
@@ -84,10 +86,12 @@ class TruncatedLaw(Labelled, Distribution):
 
     @property
     def mean(self) -> Array:
+        """The mean after truncation, estimated on fixed points."""
         return smooth_moments(self._target(), self._num_points, only_mean=True).mean
 
     @property
     def variance(self) -> Array:
+        """The variance of each coordinate after truncation, estimated on fixed points."""
         return jnp.diagonal(smooth_moments(self._target(), self._num_points).cov, 0, -2, -1)
 
     @property

@@ -94,6 +94,7 @@ class TruncatedMultivariateNormal(TruncatedLaw):
 
     @property
     def covariance_matrix(self) -> Array:
+        """The covariance before truncation."""
         return self._square()
 
     def _target_of(self, matrix: Array | None, **others: Any) -> TruncatedNormal:
