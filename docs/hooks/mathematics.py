@@ -9,7 +9,11 @@ from mkdocs.structure.pages import Page
 
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 # latex2mathml writes these in ways that browsers do not space.
-REPAIRS = {"<mi>&#x0007E;</mi>": "<mo>∼</mo>", '"thinmathspace"': '"0.17em"'}
+REPAIRS = {
+    "<mi>&#x0007E;</mi>": "<mo>∼</mo>",
+    "<mi>log</mi>": '<mo lspace="0.17em" rspace="0.17em">log</mo>',
+    '"thinmathspace"': '"0.17em"',
+}
 
 
 def on_page_content(content: str, *, page: Page, **_: object) -> str:

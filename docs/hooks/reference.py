@@ -15,6 +15,7 @@ log = logging.getLogger("mkdocs.reference")
 
 class PublicInterface(griffe.Extension):
     def on_package(self, *, pkg: griffe.Module, **_: object) -> None:
+        griffe.DataclassesExtension().on_package(pkg=pkg)  # Their signatures come too late.
         for module in map(importlib.import_module, MODULES):
             for name in module.__all__:
                 entry = pkg.modules_collection[f"{module.__name__}.{name}"]
