@@ -23,6 +23,7 @@ nav:
       - Problems and draws: usage.md
       - Regressions: regression.md
       - Linear constraints: constraints.md
+      - Censored fields: fields.md
       - The Student-t: student.md
       - Masses and likelihoods: likelihood.md
       - Moments: moments.md
