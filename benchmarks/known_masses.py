@@ -96,6 +96,17 @@ def one_factor_moments(mean, loadings, deviations, lower, upper) -> tuple[np.nda
     return expected, centred.T * chances @ centred + np.diag(chances @ variance)
 
 
+def one_factor_student(df, mean, loadings, deviations, lower, upper) -> float:
+    """The log mass of a Student-t, on a fixed grid: for a box that is neither far nor narrow."""
+    (s, of_s), (t, of_t) = panels(0, 5, 12), panels(-10, 10, 16)
+    of_s, of_t = of_s * stats.chi(df, scale=df**-0.5).pdf(s), of_t * stats.norm.pdf(t)
+    ends = (
+        (s[:, None, None] * (bound - mean) - np.outer(t, loadings)) / deviations
+        for bound in (lower, upper)
+    )
+    return np.log(of_s @ np.exp(log_interval(*ends).sum(-1)) @ of_t)
+
+
 def markov(mean, correlation: float, lower, upper) -> Known:
     """A stationary autoregression of unit variance, by filtering on a grid."""
     deviation, log_mass = np.sqrt(1 - correlation**2), 0.0

@@ -1,6 +1,6 @@
 """Time against error for masses and moments: `python -m benchmarks.masses [TABLE ...]`.
 
-It prints the tables of docs/likelihood.md, docs/moments.md and docs/numpyro.md, in float64.
+It prints the tables of likelihood.md, moments.md, student.md and numpyro.md in docs/, in float64.
 """
 
 import argparse
@@ -13,6 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import scipy.sparse
 from scipy import stats
 from scipy.spatial.distance import cdist
 
@@ -23,17 +24,19 @@ from truncax._verbs.mass import smooth_log_prob
 
 Row = tuple[object, ...]
 
+# With df = 0, pmvt is pmvnorm.
 _MVTNORM = """
-path <- commandArgs(trailingOnly = TRUE)[1]
-table <- as.matrix(read.table(path)); d <- ncol(table) / 2
-cov <- 0.4 * diag(d) + 0.6
+given <- commandArgs(trailingOnly = TRUE)
+table <- as.matrix(read.table(given[1])); d <- ncol(table) / 2
+corr <- 0.4 * diag(d) + 0.6
 set.seed(0)
-one <- function(i) mvtnorm::pmvnorm(table[i, 1:d], table[i, d + 1:d], sigma = cov,
-  algorithm = mvtnorm::GenzBretz(abseps = 0, releps = 1e-4))
+one <- function(i) mvtnorm::pmvt(table[i, 1:d], table[i, d + 1:d], df = as.integer(given[2]),
+  corr = corr, algorithm = mvtnorm::GenzBretz(abseps = 0, releps = 1e-4))
 invisible(one(1))
 elapsed <- system.time(masses <- sapply(seq_len(nrow(table)), one))[["elapsed"]]
 cat(format(c(elapsed, log(masses)), digits = 17))
 """
+_DF = 4
 
 
 def _grid(side: int, count: int | None = None) -> np.ndarray:
@@ -83,26 +86,24 @@ def _cell(elapsed: float, values: np.ndarray, expected: np.ndarray) -> str:
     return f"{1e6 * elapsed / len(values):,.1f}; {error:.0e}"
 
 
-def _by_scipy(problems: list[known_masses.Known]) -> tuple[float, np.ndarray]:
-    values = []
+def _by_scipy(problems: list[known_masses.Known], df: int = 0) -> tuple[float, np.ndarray]:
+    law, values = partial(stats.multivariate_t, df=df) if df else stats.multivariate_normal, []
 
     def run() -> None:
         for mean, cov, lower, upper, _ in problems:
-            values.append(
-                stats.multivariate_normal(mean, cov, seed=0).cdf(upper, lower_limit=lower)
-            )
+            values.append(law(0 * mean, cov, seed=0).cdf(upper - mean, lower_limit=lower - mean))
 
     return seconds(run), np.log(values)
 
 
-def _by_mvtnorm(problems: list[known_masses.Known]) -> tuple[float, np.ndarray] | None:
+def _by_mvtnorm(problems: list[known_masses.Known], df: int = 0) -> tuple[float, np.ndarray] | None:
     if not shutil.which("Rscript"):
         return None
     with tempfile.TemporaryDirectory() as directory:
         script, table = Path(directory, "masses.R"), Path(directory, "bounds")
         script.write_text(_MVTNORM)
         np.savetxt(table, [np.r_[p.lower - p.mean, p.upper - p.mean] for p in problems])
-        done = subprocess.run(["Rscript", script, table], capture_output=True, text=True)
+        done = subprocess.run(["Rscript", script, table, str(df)], capture_output=True, text=True)
     if done.returncode:
         return None
     elapsed, *values = map(float, done.stdout.split())
@@ -111,16 +112,7 @@ def _by_mvtnorm(problems: list[known_masses.Known]) -> tuple[float, np.ndarray] 
 
 def small() -> Iterator[Row]:
     """Microseconds a problem; root-mean-square error of the log."""
-    yield (
-        "d",
-        "`log_mass`",
-        "Under `jit`",
-        "16,384 points",
-        "SciPy",
-        "mvtnorm",
-        "Gradient",
-        "`moments`",
-    )
+    yield "d", "`log_mass`", "16,384 points", "SciPy", "mvtnorm", "Under `jit`", "Its gradient"
     key = jax.random.key(0)
 
     def total(target: tx.TruncatedNormal) -> jax.Array:
@@ -138,18 +130,66 @@ def small() -> Iterator[Row]:
                 "eager": usual,
                 "jit": partial(jax.jit(total), target),
                 "gradient": partial(jax.jit(jax.grad(total)), target),
-                "moments": partial(tx.moments, key, target),
             }
         )
         yield (
             d,
             _cell(times["eager"], usual()[0], expected),
-            f"{1e6 * times['jit'] / len(mean):,.1f}",
             _cell(best_seconds(finer), finer()[0], expected) if d > 2 else "",
             *(_cell(*peer, expected) if peer else "not installed" for peer in peers),
+            f"{1e6 * times['jit'] / len(mean):,.1f}",
             f"{times['gradient'] / times['jit']:.1f}×",
-            f"{times['moments'] / times['eager']:.1f}×",
         )
+
+
+def student() -> Iterator[Row]:
+    """The same for a Student-t with 4 degrees of freedom."""
+    yield "d", "`log_mass`", "SciPy", "mvtnorm"
+    for d, count, copies in ((2, 40, 20), (4, 40, 4), (10, 16, 1)):
+        problems, ones = _orthants(d, count=count), np.ones(d)
+        expected = [
+            known_masses.one_factor_student(_DF, p.mean, 0.6**0.5 * ones, 0.4**0.5 * ones, *p[2:4])
+            for p in problems
+        ]
+        loc, scale, lower, upper, _ = map(np.array, zip(*problems * copies, strict=True))
+        target = tx.TruncatedStudentT(_DF, loc, scale[0], lower=lower, upper=upper)
+        call = partial(tx.log_mass, jax.random.key(0), target)
+        peers = _by_scipy(problems, _DF), _by_mvtnorm(problems, _DF)
+        yield (
+            d,
+            _cell(best_seconds(call), call()[0], expected),
+            *(_cell(*peer, expected) if peer else "not installed" for peer in peers),
+        )
+
+
+def _kinds() -> Iterator[tuple[str, object]]:
+    random = np.random.default_rng(0)
+
+    def signs(*shape: int) -> dict[str, np.ndarray]:
+        positive = random.random(shape) < 0.5
+        return {"lower": np.where(positive, 0, -np.inf), "upper": np.where(positive, np.inf, 0)}
+
+    for d, count in ((2, 20_000), (4, 4000), (10, 400)):
+        mean, cov = random.normal(size=(count, d)), 0.4 * np.eye(d) + 0.6
+        yield f"{count:,} orthants, d = {d}", tx.TruncatedNormal(mean, cov, **signs(count, d))
+    loc, scale = random.normal(size=(160, 4)), 0.4 * np.eye(4) + 0.6
+    yield "160 Student-t orthants, d = 4", tx.TruncatedStudentT(_DF, loc, scale, **signs(160, 4))
+    chain = scipy.sparse.diags([0.4, 1.0, 0.4], [-1, 0, 1], (200, 200), format="csr")
+    yield "A sparse precision, d = 200", tx.TruncatedNormal(0.0, precision=chain, **signs(200))
+    design = random.normal(size=(500, 10))
+    probit = tx.ConstrainedNormal(0.0, np.eye(10), constraints=design, noise=1.0, **signs(500))
+    yield "A probit, 500 × 10", probit
+    yield "Its rows as a `LowRank`", tx.TruncatedNormal(0.0, tx.LowRank(1.0, design), **signs(500))
+
+
+def moments() -> Iterator[Row]:
+    """Seconds for an eager call, with the default points."""
+    yield "Target", "`log_mass`", "`moments`", "Ratio"
+    for name, target in _kinds():
+        verbs = {"mass": tx.log_mass, "moments": tx.moments}
+        calls = {label: partial(verb, jax.random.key(0), target) for label, verb in verbs.items()}
+        mass, both = best_in_turns(calls, budget=0).values()
+        yield name, f"{mass:.2g}", f"{both:.2g}", f"{both / mass:.1f}"
 
 
 def large(problems: dict = LARGE) -> Iterator[Row]:
@@ -211,7 +251,14 @@ def _families(count: int, size: int = 20) -> tx.TruncatedNormal:
 
 def families() -> Iterator[Row]:
     """One call of `moments`, with its compilation. Memory includes the 670 MB of results."""
-    yield "Families", "Points", "Seconds", "Memory (MB)", "Median error of a mean", "Largest"
+    yield (
+        "Families",
+        "Points",
+        "Seconds",
+        "Memory (MB)",
+        "Median standard error of a mean",
+        "Largest",
+    )
     target, found = _families(100_000), []
     jax.block_until_ready(target)
     elapsed, memory = seconds_and_memory(
@@ -221,7 +268,7 @@ def families() -> Iterator[Row]:
     yield "100,000", 256, f"{elapsed:.0f}", f"{memory or np.nan:,.0f}", *errors
 
 
-TABLES = {table.__name__: table for table in (small, large, cover, smooth, families, largest)}
+TABLES = {t.__name__: t for t in (small, student, moments, large, cover, smooth, families, largest)}
 
 
 def main() -> None:

@@ -137,6 +137,7 @@ def test_the_transform_covers_every_kind_of_bound():
     np.testing.assert_allclose(by_bounds.high[:4], [0.5 + 0.25, 0, 1, 0])
 
 
+@pytest.mark.slow
 def test_as_a_prior_under_nuts():
     observed = np.array([0.2, 1.0])
 

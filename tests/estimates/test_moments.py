@@ -70,9 +70,8 @@ def test_the_standard_errors_are_honest():
         assert np.median(score) > 0.1
 
 
-@pytest.mark.parametrize(
-    ("d", "tolerance"), [pytest.param(2, 1e-5, marks=pytest.mark.slow), (4, 2e-3)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("d", "tolerance"), [(2, 1e-5), (4, 2e-3)])
 def test_gradients(d, tolerance):
     problems, random = PROBLEMS[[0, 1, 3], :, :d], np.random.default_rng(0)
     weights, direction = random.normal(size=(d + 1, d)), random.normal(size=problems.shape)

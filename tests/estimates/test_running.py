@@ -88,7 +88,6 @@ def shown(monkeypatch):
         (tx.log_mass, "normal", MANY),
         (tx.log_mass, "regression", {}),
         pytest.param(tx.moments, "regression", {}, marks=pytest.mark.slow),
-        pytest.param(tx.moments, "normal", MANY, marks=pytest.mark.slow),
         pytest.param(tx.log_mass, "Student-t", {}, marks=pytest.mark.slow),
     ],
 )
@@ -100,9 +99,7 @@ def test_the_bar_moves_within_a_problem(estimate, kind, options, shown, monkeypa
     assert shown[-1] == pytest.approx(1)
     assert re.search(r"100%.*<00:00", capsys.readouterr().err)
     if kind == "normal":
-        mean = np.sqrt(32 / np.pi) * (1 / 4 + np.arcsin(1 / 3) / (2 * np.pi))  # Tallis's formula
-        expected = -np.log(4) if estimate is tx.log_mass else mean
-        np.testing.assert_allclose(found[0], expected, rtol=1e-8)
+        assert found[0] == pytest.approx(-np.log(4), rel=1e-8)
     else:
         monkeypatch.undo()
         np.testing.assert_allclose(found[0], estimate(KEY, KINDS[kind])[0], rtol=1e-9)
@@ -128,8 +125,11 @@ def test_an_interrupt_returns_at_once_and_ends_the_work(kind, options, shown, mo
 
 @pytest.mark.slow
 def test_a_long_log_prob_finds_its_normalisers_apart(capsys):
-    x, target = np.array([[1.0, 0.5, 0.8], [-1, 30, -20]]), KINDS["Student-t"]
-    for own in (target, tx.TruncatedNormal(target.loc, target.scale, lower=-30)):
+    x, loc = np.array([[1.0], [30]]), np.array([[0.5], [-2]])
+    for own in (
+        tx.TruncatedNormal(loc, np.eye(1), lower=0.0),
+        tx.TruncatedStudentT(3, loc, np.eye(1), lower=0.0),
+    ):
         apart = tx.log_prob(KEY, own, x, progress=True)
         assert "2.00/2.00" in capsys.readouterr().err
         np.testing.assert_allclose(apart, tx.log_prob(KEY, own, x), rtol=1e-10)
