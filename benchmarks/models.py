@@ -55,9 +55,14 @@ def regression_row(name: str) -> list[str]:
     tx.sample(KEY, tx.prepare(target, draws), 2).block_until_ready()
     (reference := gibbs(regression, steps))().block_until_ready()
 
-    before, start = measure.seconds(reference), time.perf_counter()
-    _, info = jax.block_until_ready(tx.sample_with_info(KEY, target, draws))
-    each = (time.perf_counter() - start) / draws
+    def timed() -> tuple[float, tx.Info]:
+        start = time.perf_counter()
+        _, info = jax.block_until_ready(tx.sample_with_info(KEY, target, draws))
+        return (time.perf_counter() - start) / draws, info
+
+    before, (each, info) = measure.seconds(reference), timed()
+    if each * draws < 5:  # Small programs that were still to compile would count.
+        each, _ = timed()
     step = min(before, measure.seconds(reference)) / steps / CHAINS
     assert info.ok.all()
     work = f"{np.mean(info.sweeps):.0f} steps, {np.mean(info.proposals):.1f} proposals"
