@@ -42,6 +42,17 @@ def test_no_secant_of_a_quantile_is_steeper_than_the_bound(dtype):
     assert np.median(bound - steepest) < 0.01
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_losses_on_half_lines_are_right_in_both_tails(dtype):
+    far = np.geomspace(1e-3, 1e4, 200)
+    mean = np.r_[-far, 0, far].astype(dtype)
+    zeros, exact = 0 * mean, -stats.norm.logcdf(mean.astype(float))
+    lower = np.stack([zeros, zeros - np.inf, zeros - np.inf])
+    found = jax.jit(energy.losses)(np.stack([mean, -mean, mean]), lower, -lower[[1, 0, 2]])
+    tolerance = 16 * np.finfo(dtype).eps
+    np.testing.assert_allclose(found, [exact, exact, zeros], rtol=tolerance, atol=tolerance)
+
+
 @jax.jit
 def set_up(regression):
     peak = energy.find_peak(regression)

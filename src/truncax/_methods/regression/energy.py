@@ -15,7 +15,7 @@ from jax import Array
 
 from truncax._matrices.factor import times, transposed_times
 from truncax._numerics import linalg, normal, special
-from truncax._numerics.control import while_loop
+from truncax._numerics.control import branching, either, while_loop
 from truncax._runtime import hardware, lanes
 from truncax._targets.batch import Problems
 
@@ -90,8 +90,19 @@ class Peak(NamedTuple):
 
 @jax.custom_jvp
 def losses(mean: Array, lower: Array, upper: Array) -> Array:
-    pinned = (mean - lower) ** 2 / 2 + special.LOG_SQRT_2PI
-    return jnp.where(lower == upper, pinned, -normal.log_mass(mean, lower, upper))
+    def on_intervals() -> Array:
+        return -normal.log_mass(mean, lower, upper)
+
+    def on_half_lines() -> Array:
+        """One formula serves both tails, at half the cost."""
+        x = jnp.maximum(lower - mean, mean - upper)
+        hazard = jnp.abs(x) + special.mean_excess(jnp.abs(x))
+        log = special.log(jnp.where(x < 0, 1 - special.density(x) / hazard, hazard))
+        return jnp.where(x < 0, -log, x * x / 2 + special.LOG_SQRT_2PI + log)
+
+    two_sided = ((lower < upper) & jnp.isfinite(lower) & jnp.isfinite(upper)).any()
+    free = either(two_sided, on_intervals, on_half_lines) if branching.value else on_intervals()
+    return jnp.where(lower == upper, (mean - lower) ** 2 / 2 + special.LOG_SQRT_2PI, free)
 
 
 @losses.defjvp
