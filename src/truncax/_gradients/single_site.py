@@ -86,14 +86,14 @@ def _add(total: Array, index: Array, part: Array) -> Array:
 
 def _go_back(field: GaussianField, keys: Keys, slots: _Slots, budget: int) -> tuple[_Slots, Sums]:
     """A sweep and a round of roulette. Neither depends on a lane's slot, nor on the other lanes."""
-    step = address(GRADIENT, slots.sweeps)
-    z, by_mean, by_lower, by_upper = _sweep(field, keys, step, slots.z, slots.cotangent)
+    keys = keys.fold_in(address(GRADIENT, slots.sweeps))
+    z, by_mean, by_lower, by_upper = _sweep(field, keys, slots.z, slots.cotangent)
     rest = jnp.where(field.lower < field.upper, field.coupling.dot_ahead(by_mean), 0)
     by_site = by_mean + by_lower + by_upper  # The three slopes add up to 1.
 
     least = roulette.least_peak(slots.cotangent, by_mean)
     peak = jnp.maximum(lanes.select(slots.sweeps == 0, least[None], slots.peak), jnp.abs(by_site))
-    toss = keys.fold_in(step, len(z)).uniform(z.dtype)  # No site has that number.
+    toss = keys.stream(jnp.array([len(z)]), z.dtype)[0]  # No site has that number.
     weight = roulette.weight(toss, roulette.chance(rest, peak))
     by_centre = roulette.offset(rest, weight, jnp.where(by_site == 0, 1, by_mean / by_site))
     by_matrix = field.coupling.sweep_outer(by_mean, slots.z, z)
@@ -105,13 +105,13 @@ def _go_back(field: GaussianField, keys: Keys, slots: _Slots, budget: int) -> tu
     return after, Sums(by_matrix, by_mean, by_lower, by_upper, by_centre)
 
 
-def _sweep(field: GaussianField, keys: Keys, step: Array, z: Array, cotangent: Array) -> Arrays:
+def _sweep(field: GaussianField, keys: Keys, z: Array, cotangent: Array) -> Arrays:
     """The state one sweep earlier, and the cotangents of each site's mean and bounds."""
 
     def update(block: Array, path: Arrays) -> Arrays:
         law = field.conditional(block)
         sites, mean, bounds = law.sites, law.parameter(path[0]), (law.lower, law.upper)
-        now, u = sites.read(z), keys.uniform_at(step[None], sites.ids, mean.dtype)
+        now, u = sites.read(z), keys.stream(sites.ids, mean.dtype)
 
         def undo(regime: Body | Ramp) -> Arrays:
             _, *slopes = normal.quantile_slopes(now, *regime.tails(now), mean, *bounds)

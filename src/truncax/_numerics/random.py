@@ -16,6 +16,8 @@ from truncax._numerics.special import standard_quantile
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = 0x1BD11BDA
+_GOLDEN_STEP = np.uint64(0x9E3779B97F4A7C15)
+_MIXES = ((30, np.uint64(0xBF58476D1CE4E5B9)), (27, np.uint64(0x94D049BB133111EB)))
 
 # Each use of a key has its own range of first words, so that no two share a random number. A use
 # adds its step to the start of its range, and no budget allows more than 2³⁰ steps.
@@ -43,15 +45,20 @@ class Keys(NamedTuple):
 
     def uniform(self, dtype: DTypeLike) -> Array:
         """One uniform a key, at the centre of one of 2²³ or 2⁵² cells, so that 1 − u is exact."""
+        return _centre_of_cell(self.high if jnp.dtype(dtype) == jnp.float32 else self._joined())
+
+    def stream(self, sites: Array, dtype: DTypeLike) -> Array:
+        """For a tile of keys that have no other use, a uniform at each site: (sites, lanes).
+
+        In float64 a key seeds SplitMix64 (Steele, Lea and Flood 2014), which is six times as fast
+        as the cipher. It needs 64-bit integers, which JAX may not have beside float32.
+        """
         if jnp.dtype(dtype) == jnp.float32:
-            bits = (self.high >> 9) | jnp.uint32(0x3F800000)
-        else:
-            both = (self.high.astype(jnp.uint64) << 32) | self.low.astype(jnp.uint64)
-            bits = (both >> 12) | jnp.uint64(0x3FF0000000000000)
-        one_to_two = lax.bitcast_convert_type(bits, dtype)
-        u = one_to_two - (1 - float(jnp.finfo(dtype).eps) / 2)
-        # XLA would repeat the cipher for every use of u. It never repeats a division, even by 1.
-        return u / jnp.floor(one_to_two)
+            return self.uniform_at(0, sites, dtype)
+        bits = self._joined()[None] + (sites[:, None] + 1).astype(jnp.uint64) * _GOLDEN_STEP
+        for shift, multiplier in _MIXES:
+            bits = (bits ^ (bits >> shift)) * multiplier
+        return _centre_of_cell(bits ^ (bits >> 31))
 
     def uniform_at(self, step: ArrayLike, sites: Array, dtype: DTypeLike) -> Array:
         """For a tile of keys, the uniforms of one step at the given sites: (sites, lanes)."""
@@ -65,6 +72,19 @@ class Keys(NamedTuple):
 
     def normals(self, step: ArrayLike, count: int, dtype: DTypeLike) -> Array:
         return standard_quantile(self.uniforms(step, count, dtype))
+
+    def _joined(self) -> Array:
+        return (self.high.astype(jnp.uint64) << 32) | self.low.astype(jnp.uint64)
+
+
+def _centre_of_cell(bits: Array) -> Array:
+    if bits.dtype == jnp.uint32:
+        one_to_two = lax.bitcast_convert_type((bits >> 9) | jnp.uint32(0x3F800000), jnp.float32)
+    else:
+        one_to_two = lax.bitcast_convert_type((bits >> 12) | jnp.uint64(1023 << 52), jnp.float64)
+    u = one_to_two - (1 - float(jnp.finfo(one_to_two.dtype).eps) / 2)
+    # XLA would repeat the cipher for every use of u. It never repeats a division, even by 1.
+    return u / jnp.floor(one_to_two)
 
 
 def root_key(key: Array) -> Keys:

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+_LOG_2 = 0.6931471803691238, 1.9082149292705877e-10  # The first has exact multiples.
 
 # Numerator and denominator by the number of bits in a float, constant terms first.
 # fmt: off
@@ -59,7 +60,7 @@ def mean_excess(x: Array) -> Array:
 
 
 def density(x: Array) -> Array:
-    return jnp.exp(-0.5 * x * x - LOG_SQRT_2PI)
+    return exp(-0.5 * x * x - LOG_SQRT_2PI)
 
 
 @jax.jit
@@ -93,6 +94,19 @@ def standard_quantile(u: Array) -> Array:
     """The u-quantile of the standard normal."""
     x = upper_tail_inverse(jnp.minimum(u, 1 - u))
     return jnp.where(u < 0.5, -x, x)
+
+
+@jax.jit
+def exp(x: Array) -> Array:
+    """The exponential, for x ≤ 709. XLA's float64 one takes twice as long on CPU."""
+    if x.dtype != jnp.float64:
+        return jnp.exp(x)
+    x = jnp.maximum(x, -709.0)  # where the power of two has no bits left, and is zero
+    exponent = lax.round(x * (1 / math.log(2)), lax.RoundingMethod.TO_NEAREST_EVEN)
+    rest = x - exponent * _LOG_2[0] - exponent * _LOG_2[1]
+    bits = lax.bitcast_convert_type(exponent + (2.0**52 + 1023), jnp.int64) << 52
+    series = _polynomial([1 / math.factorial(n) for n in range(13)], rest)
+    return series * lax.bitcast_convert_type(bits, jnp.float64)
 
 
 @jax.jit

@@ -60,10 +60,11 @@ def by_intervals(field: Field, keys: Keys, sweeps: Array, box: Box) -> Box:
 
 def interval_sweep(field: Field, keys: Keys, index: Array, box: Box) -> Box:
     """A Gibbs sweep by quantiles. They rise with the parameter, so its range bounds all chains."""
+    keys = keys.fold_in(address(SWEEP, index))
 
     def update(block: Array, box: Box) -> Box:
         law = field.conditional(block)
-        u = keys.uniform_at(address(SWEEP, index), law.sites.ids, box.centre.dtype)
+        u = keys.stream(law.sites.ids, box.centre.dtype)
         ends = jnp.stack(law.parameter_range(box))
         low, high = law.quantile(u[None], ends)
         # Rounding must not open a point, since the bounds may then grow.
@@ -79,12 +80,13 @@ def coupling_sweep(
 
     A site that couples becomes a point, and one that does not reopens.
     """
+    keys = keys.fold_in(LAST_SWEEP)
 
     def update(block: Array, state: tuple[Box, Array | None, Array]) -> tuple:
         box, chain, coalesced = state
         law = field.conditional(block)
         lower, upper = law.sites.read(field.lower), law.sites.read(field.upper)
-        u = keys.uniform_at(LAST_SWEEP, law.sites.ids, box.centre.dtype)
+        u = keys.stream(law.sites.ids, box.centre.dtype)
         shared = coupler.overlap(law, *law.parameter_range(box), pinned=lower == upper)
         point, coupled = coupler.common_point(law, shared, u)
         if chain is not None:

@@ -53,6 +53,7 @@ class Attempts(NamedTuple):
     number: Array
 
     def uniform_at(self, sites: Array, dtype: DTypeLike) -> Array:
+        """For sites from 1 on. The address of site 0 is the key of the coordinates' stream."""
         return self.keys.uniform_at(address(PROPOSAL, self.number)[None], sites, dtype)
 
     def site(self, fields: Array) -> Site:
@@ -107,11 +108,12 @@ def _extend(tile: Segments, index: Array, shifts: Array, attempts: Attempts) -> 
     """Segment `index` of y, given the `shifts` that earlier ones cause, and its log chance."""
     length, dtype = len(shifts), shifts.dtype
     regression = DenseCoupling(tile.regression[:, index])
+    keys = attempts.keys.fold_in(address(PROPOSAL, attempts.number))
 
     def next_coordinate(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         y, log_chance = state
         row = regression.block(k)
-        u = attempts.uniform_at(index * length + row.ids, dtype)
+        u = keys.stream(index * length + row.ids, dtype)
         site = attempts.site(at_step(tile.sites, k)[:, None])
         tilt, expected, lower, upper = site.tilt, site.expected, site.lower, site.upper
         shift, free = row.read(shifts) - site.offset + row.dot(y), site.free > 0
