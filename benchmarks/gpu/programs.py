@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import truncax as tx
 from benchmarks import workloads
@@ -49,6 +50,22 @@ def _sparse(side: int = 320) -> Any:
     return target_of(workloads.lattice(side))
 
 
+def _regression() -> Any:
+    generator = np.random.default_rng(0)
+    design, positive = generator.normal(size=(5000, 20)), generator.random(5000) < 0.5
+    bounds = {"lower": np.where(positive, 0, -np.inf), "upper": np.where(positive, np.inf, 0)}
+    return tx.ConstrainedNormal(0, np.eye(20), constraints=design, noise=1.0, **bounds)
+
+
+def _polytope() -> Any:
+    faces = np.random.default_rng(0).normal(size=(40, 10))
+    return tx.ConstrainedNormal(0, np.eye(10), constraints=faces, upper=5.0)
+
+
+def _student() -> Any:
+    return tx.TruncatedStudentT(4, 0, workloads.equicorrelated(20, 0.5), lower=0)
+
+
 _small_sparse = functools.partial(_sparse, 10)  # for the methods that make it dense
 
 PROGRAMS = {
@@ -70,4 +87,10 @@ PROGRAMS = {
     "sparse, tilting": Program(_draws(MILLION, tx.Tilting()), _small_sparse, 1000),
     "sparse, gradient": Program(_gradient(500), _sparse, 1000),
     "sparse, log_mass": Program(tx.log_mass, _small_sparse, 1000),
+    "regression, factor": Program(_draws(10_000, tx.CFTP("factor")), _regression, 1000),
+    "regression, envelope": Program(_draws(10_000, tx.Envelope()), _regression, 1000),
+    "regression, gradient": Program(_gradient(10_000), _regression, 1000),
+    "regression, log_mass": Program(tx.log_mass, _regression, 1000),
+    "polytope, default": Program(_draws(MILLION), _polytope, 1000),
+    "Student-t, gradient": Program(_gradient(MILLION), _student, 1000),
 }

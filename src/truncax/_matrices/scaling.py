@@ -31,7 +31,7 @@ def from_covariance(cov: Array) -> Scaled:
     variance = _diagonal(inverse)
     root = jnp.sqrt(variance)
     both_roots = root[..., None] * root[..., None, :]
-    singular = _singular(correlation * both_roots)
+    singular = is_singular(correlation * both_roots)
     status = first_status((status > 0, status), (singular, Status.ILL_CONDITIONED))
     couplings = _off_diagonal(-inverse / both_roots)
     return Scaled(couplings, root / deviation, variance, status)
@@ -40,7 +40,7 @@ def from_covariance(cov: Array) -> Scaled:
 def from_precision(precision: Array) -> Scaled:
     unit, scale, status = _unit_diagonal(precision)
     inverse, status = _invert(lax.stop_gradient(unit), status)
-    variance = jnp.where(_singular(inverse)[..., None], jnp.inf, _diagonal(inverse))
+    variance = jnp.where(is_singular(inverse)[..., None], jnp.inf, _diagonal(inverse))
     return Scaled(_off_diagonal(-unit), scale, variance, status)
 
 
@@ -60,7 +60,7 @@ def root_of(matrix: Array, is_covariance: bool) -> Root:
     lower = cholesky(unit)
     direct, inverted = scale[..., None] * lower.factor, lower.inverse / scale[..., None, :]
     pair = (direct, inverted) if is_covariance else (inverted.mT, direct.mT)
-    return Root(*pair, status, _singular(inverse))
+    return Root(*pair, status, is_singular(inverse))
 
 
 def _unit_diagonal(matrix: Array) -> tuple[Array, Array, Array]:
@@ -98,7 +98,7 @@ def _invert(unit: Array, status: Array) -> tuple[Array, Array]:
     return inverse_factor.mT @ inverse_factor, status
 
 
-def _singular(unit_inverse: Array) -> Array:
+def is_singular(unit_inverse: Array) -> Array:
     """From P⁻¹. Rounding errors can line up along a direction that many coordinates share."""
     errors = lax.stop_gradient(unit_inverse) * jnp.finfo(unit_inverse.dtype).eps
     jointly = jnp.linalg.norm(errors, axis=(-2, -1)) < LARGEST_JOINT_ERROR

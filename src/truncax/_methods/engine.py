@@ -78,6 +78,32 @@ def run(
     return end.draws, end.forecast
 
 
+class Opening(NamedTuple):
+    """The first round of `run`, where one method has every problem. It nearly always ends it."""
+
+    strategy: Strategy  # of that method
+    plan: Plan
+    is_last: Any  # whether no other method could take over
+
+    @classmethod
+    def of(
+        cls, problems: Problems, strategy: Strategy, demand: Demand, forecast: Forecast
+    ) -> "Opening | None":
+        best, hopeful = choice.cheapest(forecast, problems)
+        if not hopeful.all() or (best != best[0]).any():
+            return None
+        alone = len(choice.possible(choice.least_costs(strategy, problems, demand))) == 1
+        own = Strategy((strategy.methods[best[0]],), strategy.automatic, failure=strategy.failure)
+        return cls(own, forecast[best[0]], np.bool(alone))
+
+    def run(self, keys: Keys, problems: Problems, draws: Draws) -> tuple[Outcome, Array]:
+        """The outcome, and whether it is that of the whole of `run`."""
+        (method,), every = self.strategy.methods, jnp.ones(problems.size, bool)
+        draws = method.draw(problems, self.plan, keys, every, every & self.is_last, draws)
+        final = self.is_last | (draws.found & (draws.owed == 0)).all()
+        return outcome(problems, self.strategy, (self.plan,), draws), final
+
+
 def _next_turn(state: _State, problems: Problems, untried: Any) -> tuple[_State, Any, Any]:
     """For each problem, the index of the method whose turn it is, or −1; and `to_the_end`."""
     xp, (visited, searching) = fetched((state.visited, state.searching))

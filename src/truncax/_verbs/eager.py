@@ -37,10 +37,20 @@ Advance = Callable[[int], Any]  # is told how many more draws are done
 _SLOW_TO_SET_UP = 512  # dimensions
 
 
+class _Lanes(NamedTuple):
+    """Those of a part."""
+
+    key: Array
+    first: Index  # draw
+    start: ArrayLike  # the first problem
+    count: ArrayLike  # of the draws of each
+
+
 class _Block(NamedTuple):
     problems: Problems
     forecast: Forecast | None
     way_back: tuple[Frame, Array, Array]  # with the bounds
+    opening: engine.Opening | None = None
 
 
 def sample(
@@ -112,7 +122,8 @@ class _Call:
         if len(self.blocks) > 1:  # The last block is moved back to fit.
             block = _block(block, own.stop - self.size, self.size)
         forecast = choice.foresee(self.strategy, block.problems, self.demand, block.forecast)
-        return block._replace(forecast=forecast)
+        opening = engine.Opening.of(block.problems, self.strategy, self.demand, forecast)
+        return block._replace(forecast=forecast, opening=opening)
 
     def _outlook(self, block: _Block) -> Outlook:
         return Outlook(self.strategy, block.problems, block.forecast or (), self.draws)
@@ -135,17 +146,21 @@ class _Call:
     def _run_part(self, block: _Block, own: range, rows: range) -> _Block:
         """Returns the block with any method that had to be set up on the way."""
         first, start = index_of(self.first + rows.start), np.uint32(own.stop - self.size)
-        problems, forecast, _ = block
-        keys, blank = _start(
-            self.request.key, problems, first, start, np.int32(len(rows)), self.room
-        )
-        part, forecast = engine.run(keys, problems, self.strategy, self.demand, forecast, blank)
-        block = block._replace(forecast=forecast)
-        self.whole.put(rows, own, _finish(block, part, self.strategy, self.with_counts))
+        lanes = _Lanes(self.request.key, first, start, np.int32(len(rows)))
+        (problems, forecast, way_back, opening), final = block, False
+        if opening is not None:
+            part, final = _opened(lanes, problems, way_back, opening, self.room, self.with_counts)
+        if not final:  # The engine starts again, and its first round gives the same draws.
+            keys, blank = _start(lanes, problems, self.room)
+            draws, forecast = engine.run(
+                keys, problems, self.strategy, self.demand, forecast, blank
+            )
+            part = _finish(problems, forecast, way_back, draws, self.strategy, self.with_counts)
+        self.whole.put(rows, own, part)
         if self.advance is not None:
             jax.block_until_ready(part)
             self.advance(len(rows) * len(own))
-        return block
+        return block._replace(forecast=forecast)
 
 
 def _spread_broken_bounds(whole: Whole) -> Any:
@@ -160,7 +175,7 @@ def _spread_broken_bounds(whole: Whole) -> Any:
 
 def _block(everything: _Block, start: int, size: int) -> _Block:
     """What all blocks share is left out of the program, which would copy it."""
-    problems, forecast, way_back = everything
+    problems, forecast, way_back, _ = everything
     own_matrices = len(problems.couplings) == problems.size
 
     def of_matrices(tree: Any) -> Any:
@@ -185,10 +200,24 @@ def _cut(
     return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), trees)
 
 
+@program(static=("room", "with_counts"), copies="room")
+def _opened(
+    lanes: _Lanes,
+    problems: Problems,
+    way_back: Any,
+    opening: engine.Opening,
+    room: int,
+    with_counts: bool,
+) -> tuple[tuple[Array, Any], Array]:
+    """A whole part as one program, between which and the next a thread runs little Python."""
+    keys, blank = _start(lanes, problems, room)
+    outcome, final = opening.run(keys, problems, blank)
+    return _result(outcome, problems, way_back, with_counts), final
+
+
 @program(static=("room",), copies="room", hot=False)
-def _start(
-    key: Array, problems: Problems, first: Index, start: ArrayLike, count: ArrayLike, room: int
-) -> tuple[Keys, Draws]:
+def _start(lanes: _Lanes, problems: Problems, room: int) -> tuple[Keys, Draws]:
+    key, first, start, count = lanes
     keys = draw_keys(key, first, room, jnp.arange(problems.size, dtype=jnp.uint32) + start)
     wanted = jnp.arange(room * problems.size, dtype=jnp.int32) < count * problems.size
     return Keys(*(word.ravel() for word in keys)), Draws.blank(wanted, problems)
@@ -196,11 +225,20 @@ def _start(
 
 @program(static=("with_counts",), hot=False)
 def _finish(
-    block: _Block, draws: Draws, strategy: Strategy, with_counts: bool
+    problems: Problems,
+    forecast: Forecast,
+    way_back: Any,
+    draws: Draws,
+    strategy: Strategy,
+    with_counts: bool,
 ) -> tuple[Array, Any]:
-    problems, forecast, way_back = block
-    assert forecast is not None
     outcome = engine.outcome(problems, strategy, forecast, draws)
+    return _result(outcome, problems, way_back, with_counts)
+
+
+def _result(
+    outcome: engine.Outcome, problems: Problems, way_back: Any, with_counts: bool
+) -> tuple[Array, Any]:
     grid = jax.tree.map(lambda leaf: leaf.reshape(-1, problems.size, *leaf.shape[1:]), outcome)
     x, info = result(grid, *_flat(way_back))
     return x, info if with_counts else Info(None, info.status, None, None)  # type: ignore[arg-type]

@@ -75,15 +75,16 @@ class Outlook(NamedTuple):
             option = self.strategy.methods[index].paying(float(np.asarray(plan.figure)[hardest]))
             pay = f"To pay {duration(self.seconds(price))}, pass method={option}."
             return pay if no_others else f"{pay} Or pass {others}."
+        in_float32 = self.problems.linear.dtype == np.float32
+        wider = f" In case rounding is the cause, {USE_FLOAT64}." * in_float32
         if not no_others:
-            return f"No budget would be enough. Pass {others}."
+            return f"No budget would be enough. Pass {others}.{wider}"
         if self.strategy.failure not in (Status.TOO_HARD, Status.LOW_ACCEPTANCE):
             return self.strategy.failure.message
-        in_float32 = self.problems.linear.dtype == np.float32
         return (
             "No budget would be enough: the matrix is too nearly singular for its size and its box."
-            f"{f' In case rounding is the cause, {USE_FLOAT64}.' * in_float32} Only another model"
-            " is easier: one with a larger nugget, a narrower box or independent blocks."
+            f"{wider} Only another model is easier: one with a larger nugget, a narrower box or"
+            " independent blocks."
         )
 
     def _verdict(self, method: Method, plan: Plan | None, chosen: np.ndarray) -> str:

@@ -10,7 +10,7 @@ from jax import Array
 
 from truncax._methods.choice import Forecast, Strategy
 from truncax._methods.tilting import narrowing, sizes
-from truncax._methods.tilting.method import TiltedRejection
+from truncax._methods.tilting.method import TiltedRejection, resolves
 from truncax._runtime import hardware
 from truncax._runtime.status import Status
 from truncax._targets.batch import Problems
@@ -49,6 +49,8 @@ def instead_of(given: SetUp, target: Target, set_up: Callable[[Any, Strategy], S
 def _narrowed(problems: Problems, frame: Frame, forecast: Any) -> Any:
     (plan,) = forecast
     if plan is None or problems.status.any() or not np.isfinite(plan.cost).all():
+        return None
+    if not resolves(plan.figure, np.float32).all():
         return None
     proposal, centre = narrowing.centred(plan.rows)
     frame = frame._replace(origin=frame.origin + centre.reshape(frame.origin.shape) / frame.scale)

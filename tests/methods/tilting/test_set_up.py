@@ -1,4 +1,4 @@
-"""Tilting on singular and nearly singular matrices. 5 checks at `FALSE_ALARM`."""
+"""Tilting on singular and nearly singular matrices. 6 checks at `FALSE_ALARM`."""
 
 import jax
 import numpy as np
@@ -37,3 +37,31 @@ def test_a_precision_of_half_the_rank_on_a_wide_box():
     assert (
         oracles.conditional_p_value(np.asarray(tx.sample(KEY, target, 2000)), problem) > FALSE_ALARM
     )
+
+
+def test_float32_refuses_a_flat_direction_whose_variance_its_rounding_would_set():
+    d, flat = 23, 2.0**-16
+    precision = (d + flat) * np.eye(d) - 1
+
+    def draws(dtype):
+        target = tx.TruncatedNormal(0, precision=precision.astype(dtype), lower=-1e5, upper=1e5)
+        return np.asarray(tx.sample(KEY, target, DRAWS, method=tx.Tilting()))
+
+    with pytest.raises(tx.SamplingError, match="float64"):
+        draws(np.float32)
+    assert stats.kstest(draws(np.float64).mean(1) * np.sqrt(d * flat), "norm").pvalue > FALSE_ALARM
+
+
+@pytest.mark.slow
+def test_float32_refuses_a_rate_of_acceptance_that_its_uniforms_cannot_resolve():
+    d = 250
+    lags = np.abs(np.subtract.outer(np.arange(d), np.arange(d)))
+    cov = (-1.0) ** lags * np.exp(-(lags**2) / 3) + 0.01 * np.eye(d)
+
+    def plan(dtype):
+        target = tx.TruncatedNormal(0, cov.astype(dtype), lower=0)
+        return tx.prepare(target, method=tx.Tilting(2**30)).forecast[0]
+
+    narrow, wide = plan(np.float32), plan(np.float64)
+    assert 1e-9 < narrow.figure[0] < 1e-5
+    assert wide.cost[0] < narrow.cost[0] == np.inf

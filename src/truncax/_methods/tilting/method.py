@@ -61,7 +61,8 @@ class TiltedRejection:
         rate = jnp.where(acceptance > 0, jnp.maximum(acceptance, 1e-30), 0).astype(jnp.float32)
         price = _proposal_time(d, demand.lanes / rate) / rate
         within_budget = rate >= self.least_acceptance
-        price = jnp.where(within_budget | (rate >= _ENOUGH / budgets.LARGEST), price, jnp.inf)
+        payable = within_budget | (rate >= _ENOUGH / budgets.LARGEST)
+        price = jnp.where(payable & resolves(rate, problems.linear.dtype), price, jnp.inf)
         cost = budgets.cost_of(price, within_budget, self.patience, demand)
         return Plan(cost, rate, proposals, price=price)
 
@@ -117,6 +118,11 @@ class TiltedRejection:
 
     def paying(self, figure: float) -> str:
         return f"Tilting(max_proposals={budgets.in_words(_ENOUGH / figure)})"
+
+
+def resolves(rate: Any, dtype: Any) -> Any:
+    """Whether a uniform's cells are fine beside this rate. If not, rejection changes the law."""
+    return rate >= 100 * float(jnp.finfo(dtype).eps)
 
 
 def _proposal_time(d: int, proposals: Any) -> Any:

@@ -49,7 +49,7 @@ def made_again(proposal: Proposal, problem: Dense) -> Array:
 
 def proposal_for(problem: Dense, enough: Array, keep_matrix: bool) -> tuple[Proposal, Array]:
     """With the predicted acceptance rate, which is zero if there is no saddle point."""
-    given_ridge, cov = ridge_for(problem)
+    given_ridge, cov, resolved = ridge_for(problem)
     problem = with_ridge(problem, given_ridge)
     order, place, means = least_probable_first(cov, *problem[1:])
     sequence = in_order(order, *problem)
@@ -57,7 +57,7 @@ def proposal_for(problem: Dense, enough: Array, keep_matrix: bool) -> tuple[Prop
     (tilt, expected, _, log_density), offset = tilted(sequence, anchor)
     ridge = jnp.where(sequence.free, permuted(given_ridge, order) / sequence.scale**2, 0)
     loss = log_factor(ridge, expected, sequence.lower, sequence.upper).sum(0)
-    sound = jnp.isfinite(tilt + log_density).all(0)
+    sound = resolved & jnp.isfinite(tilt + log_density).all(0)
     box = sequence.lower, sequence.upper, sequence.free.astype(tilt.dtype)
     sites = jnp.stack(Site(tilt, offset, expected, log_density, ridge, *box), 1)
     matrix = sequence.regression if keep_matrix else (order, given_ridge)

@@ -3,38 +3,57 @@
 The proposal is made for the target times exp(½ Σ ε_k (z_k − a_k)(b_k − z_k)), whose precision is
 P + diag(ε). That factor is at least 1 on the box [a, b], and the chance of acceptance is divided by
 it. So any ε ≥ 0 gives exact draws.
+
+The factor of P is rounded all the same. If the box lets the law spread so far along a flat
+direction that this shows, there is no proposal.
 """
 
-import jax.numpy as jnp
-from jax import Array
+from typing import NamedTuple
 
+import jax.numpy as jnp
+from jax import Array, lax
+
+from truncax._matrices.scaling import is_singular
 from truncax._methods.tilting.sequence import Dense, identity, square
 from truncax._numerics.control import while_loop
-from truncax._numerics.linalg import cholesky_of_tile
+from truncax._numerics.linalg import cholesky_of_tile, diagonal_of_tile
 
 _LOSS = 0.01  # the share of the proposals that ε may cost, unless P needs more
 _ROUNDINGS = 64  # that ε must then exceed
 
 
-def ridge_for(problem: Dense) -> tuple[Array, Array]:
-    """ε, which is zero if P is far from singular, and the covariance that comes with it."""
+class _Search(NamedTuple):
+    turn: Array
+    done: Array
+    resolved: Array
+    ridge: Array
+    cov: Array
+
+
+def ridge_for(problem: Dense) -> tuple[Array, Array, Array]:
+    """ε, which is zero if P is far from singular; its covariance; and whether rounding is small."""
     _, linear, lower, upper = problem
     d, eps = len(linear), float(jnp.finfo(linear.dtype).eps)
+    of_box = jnp.minimum(12 / (upper - lower) ** 2, 1)  # the precision of a uniform law
     # A multiple of the rounding is added to P's unit diagonal exactly.
     cheap = jnp.floor(jnp.minimum(8 * _LOSS / d / (upper - lower) ** 2, 1) / eps) * eps
-    State = tuple[Array, Array, Array, Array]
+    larger = cheap + max(_ROUNDINGS, 2 * d) * eps
 
-    def attempt(state: State) -> State:
-        turn, sound, ridge, _ = state
-        larger = jnp.where(turn == 1, cheap, cheap + max(_ROUNDINGS, 2 * d) * eps)
-        ridge = jnp.where(sound[None] | (turn == 0), ridge, larger)
-        root = cholesky_of_tile(with_ridge(problem, ridge)[0]).inverse
-        return turn + 1, ((root**2).sum(0) * (_ROUNDINGS * eps) < 1).all(0), ridge, root
+    def attempt(state: _Search) -> _Search:
+        """In turn: no ridge; the box's own, only to judge the rounding; and then two to use."""
+        ridge = lax.select_n(state.turn, jnp.zeros_like(cheap), of_box, cheap, larger)
+        ridge = jnp.where(state.done[None], state.ridge, ridge)
+        cov = square(cholesky_of_tile(with_ridge(problem, ridge)[0]).inverse)
+        # Halved, so that a P which the standard form has just accepted passes here too.
+        resolved = ~is_singular(jnp.moveaxis(cov, -1, 0) / 2) & (state.turn < 2)
+        usable = (diagonal_of_tile(cov) * (_ROUNDINGS * eps) < 1).all(0)
+        done = state.done | jnp.where(state.turn == 0, resolved, usable & (state.turn > 1))
+        return _Search(state.turn + 1, done, state.resolved | resolved, ridge, cov)
 
-    zeros = jnp.zeros_like(linear)
-    start = jnp.int32(0), zeros[0] > 0, zeros, jnp.zeros((d, *linear.shape), linear.dtype)
-    *_, ridge, root = while_loop(lambda state: (state[0] < 3) & ~state[1].all(), attempt, start)
-    return ridge, square(root)
+    zeros, cov = jnp.zeros_like(linear), jnp.zeros((d, *linear.shape), linear.dtype)
+    start = _Search(jnp.int32(0), zeros[0] > 0, zeros[0] > 0, zeros, cov)
+    end = while_loop(lambda state: (state.turn < 4) & ~state.done.all(), attempt, start)
+    return end.ridge, end.cov, end.resolved
 
 
 def with_ridge(problem: Dense, ridge: Array) -> Dense:
