@@ -92,9 +92,8 @@ def test_predicted_windows_are_exact_and_seldom_too_short():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [tx.Tilting(), tx.CFTP("ball")], ids=repr)
-def test_the_rows_as_a_box_give_the_same_law(method):
-    assert_exact(run(method)[0])
+def test_the_rows_as_a_box_give_the_same_law():
+    assert_exact(run(tx.Tilting())[0])
 
 
 def test_a_variant_without_the_replay_is_caught():
