@@ -35,6 +35,12 @@ def test_an_interval_at_an_infinity_has_no_mass():
     assert_within_error(value[1::2], error[1::2], LOG_MASS[1::2], 0.02)
 
 
+def test_an_empty_batch():
+    target = tx.ConstrainedNormal(np.zeros((0, 3, 2)), np.eye(2), constraints=np.eye(9, 2), noise=1)
+    assert jax.eval_shape(tx.log_mass, KEY, target)[0].shape == (0, 3)
+    assert jax.eval_shape(tx.moments, KEY, target).cov.shape == (0, 3, 2, 2)
+
+
 def test_the_density_is_the_posterior():
     x = np.random.default_rng(0).normal(size=(5, 4, 2))
     joint = np.transpose(list(map(linear_oracles.log_joint, MODELS, x.swapaxes(0, 1))))

@@ -112,6 +112,10 @@ def moments_of_rows(keys: Keys, arguments: Arguments, rule: Rule) -> tuple[Momen
 def _of_batch(
     keys: Keys, arguments: Arguments, function: Callable[[Keys, Regression], Result]
 ) -> Result:
+    if 0 in (batch := arguments.mean.shape[:-1]):
+        one = jax.tree.map(partial(_zeros, (1,), len(batch)), (keys, arguments))
+        shapes = jax.eval_shape(partial(_of_batch, function=function), *one)
+        return jax.tree.map(partial(_zeros, batch, 1), shapes)
     problems = flatten(standardise(arguments)[0], arguments.structure)
     count = problems.size
     tile = max(1, min(count, energy.tile_size(problems) // 4))
@@ -121,7 +125,6 @@ def _of_batch(
         return function(own, Regression.of(problems, index))
 
     index = jnp.minimum(jnp.arange(-(-count // tile) * tile, dtype=jnp.int32), count - 1)
-    batch = arguments.mean.shape[:-1]
     return jax.tree.map(
         lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count].reshape(batch + leaf.shape[2:]),
         lax.map(of_tile, index.reshape(-1, tile)),
@@ -187,6 +190,11 @@ def _summed(
     if variances is not None:
         products = plus_diagonal(products, (weights[..., None] * variances).sum((0, 1)))
     return *totals, weighted.sum((0, 1)), products
+
+
+def _zeros(batch: tuple[int, ...], rank: int, like: Array) -> Array:
+    """With `batch` in place of the first `rank` axes."""
+    return jnp.zeros(batch + like.shape[rank:], like.dtype)
 
 
 def _error(replicates: Array, axis: int) -> Array:
