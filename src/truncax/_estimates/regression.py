@@ -22,6 +22,7 @@ from truncax._estimates.lattice import Rule, checked_num_points
 from truncax._matrices.factor import plus_diagonal, times
 from truncax._methods.regression import energy
 from truncax._methods.regression.energy import Regression
+from truncax._numerics.control import vary_together, zeros_as
 from truncax._numerics.random import Keys
 from truncax._targets.batch import flatten
 from truncax._targets.standard import Arguments, standardise
@@ -160,18 +161,22 @@ def _sums(keys: Keys, regression: Regression, rule: Rule, subject: Subject) -> S
         )
         return weights, expected - usual[None], variance
 
-    def one_block(numbers: Array) -> tuple[Array | None, ...]:
-        done = 1 - (len(rounds) - 1 - numbers[-1]).astype(jnp.float32) / len(rounds)
-        return watch.step(done, lambda: _summed(subject, *lax.map(one_round, numbers)))
+    rounds = rule.size // (2 * len(_WIDTHS))  # of a replicate
+    block = math.gcd(rounds, 1 << (_ROWS_A_BLOCK // lower.size).bit_length())
 
-    def one_replicate(numbers: Array) -> tuple[Array, ...]:
-        return jax.tree.map(
-            lambda leaf: leaf.sum(0), lax.map(one_block, numbers.reshape(-1, block))
-        )
+    @jax.jit
+    def one_block(first: Array) -> tuple[Array | None, ...]:
+        return _summed(subject, *lax.map(one_round, first + jnp.arange(block, dtype=jnp.uint32)))
 
-    rounds = jnp.arange(rule.num_points // (2 * len(_WIDTHS)), dtype=jnp.uint32)
-    block = math.gcd(len(rounds) // _REPLICATES, 1 << (_ROWS_A_BLOCK // lower.size).bit_length())
-    totals = lax.map(one_replicate, rounds.reshape(_REPLICATES, -1))
+    def one_replicate(replicate: Array) -> tuple[Array | None, ...]:
+        def add(total: tuple[Array | None, ...], number: Array) -> tuple[Array | None, ...]:
+            return jax.tree.map(jnp.add, total, one_block(replicate * rounds + number * block))
+
+        start = vary_together((zeros_as(one_block, replicate), keys, peak))[0]
+        begun = replicate.astype(jnp.float32) + 1
+        return watch.fold(add, start, rounds // block, lambda left: (begun - left) / _REPLICATES)
+
+    totals = lax.map(one_replicate, jnp.arange(_REPLICATES, dtype=jnp.uint32))
     at_centre = (peak.centre**2).sum(-1) / 2 + peak.losses.sum(-1)
     volume = jnp.log(jnp.diagonal(peak.basis, axis1=-2, axis2=-1)).sum(-1)
     log_scale = volume - at_centre - math.log(rule.size)

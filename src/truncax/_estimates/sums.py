@@ -64,17 +64,13 @@ def _sum(keys: Keys, proposal: Proposal, rule: Rule, dimensions: int) -> _Sums:
         w = lax.stop_gradient(w)
         return _Sums(log_unit, w.max((1, 2)), (w**2).sum((1, 2)), tuple(powers))
 
-    def watched_block(number: Array) -> _Sums:
-        left = (count - 1 - number).astype(jnp.float32) / count
-        return watch.step(1 - left * (1 - cost.fitting_share(d, rule)), lambda: one_block(number))
-
-    count = rule.size // length
-    return _total(watched_block, count, (keys, proposal))
+    fitting = cost.fitting_share(d, rule)
+    return _total(one_block, rule.size // length, fitting, (keys, proposal))
 
 
-def _total(one_block: Callable[[Array], _Sums], count: int, like: Any) -> _Sums:
+def _total(one_block: Callable[[Array], _Sums], count: int, fitting: float, like: Any) -> _Sums:
     """Reverse mode recomputes each block instead of saving it."""
-    if count == 1:
+    if count == 1 and not watch.is_on():
         return one_block(jnp.uint32(0))
 
     def rescaled(sums: _Sums, log_unit: Array) -> _Sums:
@@ -82,19 +78,18 @@ def _total(one_block: Callable[[Array], _Sums], count: int, like: Any) -> _Sums:
         powers = tuple(power * tiles.by_row(factor, power) for power in sums.powers)
         return _Sums(log_unit, sums.largest * factor, sums.squares * factor**2, powers)
 
-    def add(total: _Sums, number: Array) -> tuple[_Sums, None]:
+    def add(total: _Sums, number: Array) -> _Sums:
         new = one_block(number)
         log_unit = jnp.maximum(total.log_unit, new.log_unit)
         old, new = rescaled(total, log_unit), rescaled(new, log_unit)
         added = jax.tree.map(jnp.add, old, new)
-        return added._replace(
-            log_unit=log_unit, largest=jnp.maximum(old.largest, new.largest)
-        ), None
+        return added._replace(log_unit=log_unit, largest=jnp.maximum(old.largest, new.largest))
 
     one_block = jax.jit(jax.checkpoint(one_block, prevent_cse=False))
     empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_block, jnp.uint32(0)))
     empty = empty._replace(log_unit=empty.log_unit - jnp.inf)
-    return lax.scan(add, vary_together((empty, like))[0], jnp.arange(count, dtype=jnp.uint32))[0]
+    start = vary_together((empty, like))[0]
+    return watch.fold(add, start, count, lambda left: 1 - left * (1 - fitting))
 
 
 def _estimate(sums: _Sums, proposal: Proposal, rule: Rule, dimensions: int) -> Estimate:

@@ -10,9 +10,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from truncax._numerics.control import when, zeros_as
 from truncax._runtime.threads import in_threads
 
 Result = TypeVar("Result")
@@ -27,17 +26,35 @@ _watchers: list[tuple[Listener, threading.Event]] = []
 
 def goes_on(share: Array) -> Array | bool:
     """Report that this share of an integral is done, and learn whether the rest is still wanted."""
-    if not _is_on.value:
+    if not is_on():
         return True
     return jax.pure_callback(_report, jax.ShapeDtypeStruct((), bool), share.astype(jnp.float32))
 
 
-def step(share: Array, compute: Callable[[], Result]) -> Result:
-    """`compute()`, which brings an integral to this share; or zeros, once nobody waits for it."""
-    if not _is_on.value:
-        return compute()
-    compute = jax.jit(compute)
-    return when(jnp.asarray(goes_on(share)), compute, zeros_as(compute))
+def is_on() -> bool:
+    return _is_on.value
+
+
+def fold(
+    add: Callable[[Result, Array], Result],
+    start: Result,
+    count: int,
+    share: Callable[[Array], Array],
+) -> Result:
+    """`add(total, number)` for each number below `count`, until nobody waits for the total.
+
+    `share` says how far the integral is, given the part of this loop that is still to do.
+    """
+    if not is_on():
+        numbers = jnp.arange(count, dtype=jnp.uint32)
+        return lax.scan(lambda total, number: (add(total, number), None), start, numbers)[0]
+
+    def unfinished(state: tuple[Result, Array]) -> Array:
+        left = count - state[1]
+        return (left > 0) & goes_on(share(left.astype(jnp.float32) / count))
+
+    first = start, jnp.uint32(0)
+    return lax.while_loop(unfinished, lambda state: (add(*state), state[1] + 1), first)[0]
 
 
 def watched(compute: Callable[[], Result], listener: Listener) -> Result:
