@@ -26,11 +26,12 @@ def draw(problem: Problem, shape: int | tuple[int, ...] = (), method: object = N
     return tx.sample(jax.random.key(0), target_of(problem), shape, method=method)
 
 
-def draws_of(name: str, problem: Problem) -> int:
-    """A million coordinates in all; a quarter of that where one draw takes a billion operations."""
+def draws_of(name: str, problem: Problem, way: str = "eager") -> int:
+    """A million coordinates in all; fewer for a gradient, or if a draw is a billion operations."""
     if name in workloads.BATCHED:
         return 1
-    return round(COORDINATES / problem.mean.size / (4 if name == "wishart-1000" else 1))
+    divisor = (4 if name == "wishart-1000" else 1) * (20 if way == "gradient" else 1)
+    return max(1, round(COORDINATES / problem.mean.size / divisor))
 
 
 def lanes_of(problem: Problem, draws: int) -> int:
@@ -39,6 +40,10 @@ def lanes_of(problem: Problem, draws: int) -> int:
 
 def eager(problem: Problem, draws: int) -> Call:
     return functools.partial(draw, problem, draws)
+
+
+def float32(problem: Problem, draws: int) -> Call:
+    return eager(Problem(*(array.astype("float32") for array in problem)), draws)
 
 
 def interval(problem: Problem, draws: int) -> Call:
@@ -70,4 +75,4 @@ def _jitted(function: Callable, target: object) -> Call:
     return lambda seed=0: compiled(jax.random.key(seed), target)
 
 
-WAYS = {way.__name__: way for way in (eager, interval, jit, prepared, gradient)}
+WAYS = {way.__name__: way for way in (eager, float32, interval, jit, prepared, gradient)}

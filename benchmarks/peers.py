@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 import scipy.special
 
-from benchmarks.measure import best_seconds, seconds
+from benchmarks.measure import seconds
 from benchmarks.workloads import Problem
 
 NUMPY_TILTING = "NumPy tilting"
@@ -30,6 +30,10 @@ class Peer(NamedTuple):
     source: str
     installed: Callable[[], bool]
     rate: Callable[[Problem, int], float | None]
+
+
+def is_extrapolated(peer: Peer, dimension: int, batched: bool) -> bool:
+    return batched or (peer.exact and dimension > _PRACTICAL_DIMENSION)
 
 
 def numpy_tilting(problem: Problem, draws: int) -> float | None:
@@ -47,7 +51,7 @@ def numpy_tilting(problem: Problem, draws: int) -> float | None:
         return [sampler(*row).sample(draws) for row in zip(*rows, strict=True)]
 
     if d <= _PRACTICAL_DIMENSION:
-        return draws * len(rows[0]) / best_seconds(draw_all, repeats=7 if draws > 1 else 50)
+        return draws * len(rows[0]) / seconds(draw_all)
     # Too slow to run: its time a proposal over its acceptance rate, with the set-up left out.
     tilted, proposals = sampler(problem.mean, problem.lower, problem.upper), 5000
     tilted.compute_factors()

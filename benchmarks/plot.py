@@ -11,8 +11,8 @@ def figure(results: dict) -> Figure:
     by_dimension, by_batch = result.subplots(1, 2)
     problems = [p for name, p in results["problems"].items() if name not in workloads.BATCHED]
     rates = {
-        "truncax": [p["float64"]["default"]["rate"] for p in problems],
-        NUMPY_TILTING: [p["peers"].get(NUMPY_TILTING) for p in problems],
+        "truncax": [p["rates"]["eager"] for p in problems],
+        NUMPY_TILTING: [p["rates"].get(NUMPY_TILTING) for p in problems],
     }
     for (label, values), marker in zip(rates.items(), "ox", strict=True):
         pairs = [(p["dimension"], rate) for p, rate in zip(problems, values, strict=True) if rate]

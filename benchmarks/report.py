@@ -5,8 +5,10 @@ from itertools import pairwise
 from statistics import geometric_mean
 
 from benchmarks import workloads
-from benchmarks.peers import NUMPY_TILTING, PEERS
-from benchmarks.throughput import DTYPES, METHODS
+from benchmarks.methods import METHODS
+from benchmarks.peers import NUMPY_TILTING, PEERS, is_extrapolated
+from benchmarks.scaling import DTYPES
+from benchmarks.throughput import REVISION, WAYS
 
 
 def markdown(results: dict) -> str:
@@ -14,68 +16,78 @@ def markdown(results: dict) -> str:
     sections = [f"Machine: {results['machine']}."]
     sections += [f"Skipped {name}: {remedy}." for name, remedy in results["skipped"].items()]
     if problems:
-        sections += ["### Beside other samplers", _peers(problems), *_means(problems)]
-        for dtype in DTYPES:
-            sections += [f"### Each method, {dtype}", _methods(problems, dtype)]
+        sections += ["### Beside other samplers", _peers(problems)]
+        sections += _means(problems, results["revision"])
+        sections += ["### Each way of calling", _ways(problems)]
+        sections += ["### The first call", _first_calls(problems)]
     for key, title, section in (
+        ("methods", "Each method", _methods),
         ("sweeps", "One sweep", _sweeps),
         ("growth", "Growth", _growth),
-        ("fresh", "First calls and long runs", _fresh),
+        ("fresh", "Small calls and long runs", _fresh),
     ):
         if key in results:
             sections += [f"### {title}", section(results[key])]
     return "\n\n".join(sections) + "\n"
 
 
-def speedup(problem: dict, dtype: str) -> float | None:
-    peer = problem["peers"].get(NUMPY_TILTING)
-    return peer and problem[dtype]["default"]["rate"] / peer
-
-
 def _peers(problems: dict) -> str:
-    present = [peer for peer in PEERS if any(peer.name in p["peers"] for p in problems.values())]
+    present = [peer for peer in PEERS if any(peer.name in p["rates"] for p in problems.values())]
+
+    def row(name: str, problem: dict) -> list[str]:
+        rates, batched = problem["rates"], name in workloads.BATCHED
+        marks = {p: "†" * is_extrapolated(p, problem["dimension"], batched) for p in present}
+        exact = [(rates[p.name], marks[p]) for p in present if p.exact and rates.get(p.name)]
+        fastest, mark = max(exact, default=(None, ""))
+        theirs = [number(rates.get(peer.name), marks[peer]) for peer in present]
+        lead = number(fastest and rates["eager"] / fastest, f"×{mark}")
+        return [name, number(rates["eager"]), *theirs, lead]
+
     names = [peer.name + ("" if peer.exact else " (approximate)") for peer in present]
-    return table(
-        [
-            "Draws a second",
-            "truncax",
-            *names,
-            *(f"Over NumPy tilting, {dtype}" for dtype in DTYPES),
-        ],
-        (
-            [name, number(problem["float64"]["default"]["rate"])]
-            + [number(problem["peers"][peer.name]) for peer in present]
-            + [number(speedup(problem, dtype), "×") for dtype in DTYPES]
-            for name, problem in problems.items()
-        ),
+    header = ["Draws a second", "truncax", *names, "Over the fastest exact peer"]
+    return table(header, (row(*item) for item in problems.items()))
+
+
+def _means(problems: dict, revision: str | None) -> list[str]:
+    groups = {"first 12 problems": workloads.COMMON, "batches": workloads.BATCHED}
+    return [
+        f"Over {label}, the geometric mean on the {title} is {geometric_mean(ratios):.2f}×."
+        for title, names in groups.items()
+        for other, label in ((NUMPY_TILTING, NUMPY_TILTING), (REVISION, f"revision {revision}"))
+        if all(problems.get(name, {}).get("rates", {}).get(other) for name in names)
+        for ratios in [[problems[n]["rates"]["eager"] / problems[n]["rates"][other] for n in names]]
+    ]
+
+
+def _ways(problems: dict) -> str:
+    header = ["Draws a second", "Eager", "Eager, float32", "`jit`", "`jit`, prepared", "Gradient"]
+    rows = (
+        [name, *(number(problem["rates"][way]) for way in WAYS), number(problem["megabytes"])]
+        for name, problem in problems.items()
     )
+    return table([*header, "Peak MB, eager"], rows)
 
 
-def _means(problems: dict) -> list[str]:
-    if not all(
-        name in problems and speedup(problems[name], "float64") for name in workloads.COMMON
-    ):
-        return []
-    means = (geometric_mean(speedup(problems[n], t) for n in workloads.COMMON) for t in DTYPES)
-    listed = " and ".join(f"{mean:.1f}× in {t}" for mean, t in zip(means, DTYPES, strict=True))
-    return [f"Geometric mean over the first {len(workloads.COMMON)} problems: {listed}."]
+def _first_calls(problems: dict) -> str:
+    def draws_to_overtake(problem: dict) -> float | None:
+        ours, theirs = problem["rates"]["eager"], problem["rates"].get(NUMPY_TILTING)
+        wait = problem["first"]["eager"] - problem["draws"] / ours
+        return max(1, wait / (1 / theirs - 1 / ours)) if theirs and theirs < ours else None
+
+    ways = {"eager": "Eager", "jit": "`jit`", "prepared": "`jit`, prepared", "gradient": "Gradient"}
+    rows = (
+        [name, *(f"{p['first'][way]:.1f}" for way in ways), number(draws_to_overtake(p))]
+        for name, p in problems.items()
+    )
+    return table(["Seconds", *ways.values(), "Draws to overtake NumPy tilting"], rows)
 
 
-def _methods(problems: dict, dtype: str) -> str:
-    def row(name: str, runs: dict) -> list[str]:
-        default = runs["default"]
-        best = max(
-            (run["rate"] for label, run in runs.items() if run and label != "default"), default=0
-        )
-        rates = [
-            number(run and run["rate"], "†" if run and run["partial"] else "")
-            for run in runs.values()
-        ]
-        cost = f"{default['compilation']:.1f}", number(default["megabytes"])
-        return [name, *rates, f"{best / default['rate']:.2f}", *cost]
-
-    header = ["Draws a second", *METHODS, "Best over default", "Compilation, s", "Peak MB"]
-    return table(header, (row(name, problem[dtype]) for name, problem in problems.items()))
+def _methods(problems: dict) -> str:
+    rows = (
+        [name, *(number(*(run[0], "†" * run[1]) if run else (None,)) for run in runs.values())]
+        for name, runs in problems.items()
+    )
+    return table(["Draws a second", *METHODS], rows)
 
 
 def _sweeps(sweeps: dict) -> str:

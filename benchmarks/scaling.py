@@ -8,9 +8,9 @@ import jax
 import truncax as tx
 from benchmarks import measure, workloads
 from benchmarks.calls import draw, target_of
-from benchmarks.throughput import DTYPES
 from benchmarks.workloads import Problem
 
+DTYPES = ("float64", "float32")
 SWEEP_PROBLEMS = ("probit-4", "ex1-near-29", "lattice-32", "tridiagonal-100000")
 _SHORT, _LONG = 40, 80  # Two windows, which differ in nothing but their number of sweeps.
 

@@ -43,7 +43,7 @@ class _Lanes(NamedTuple):
     key: Array
     first: Index  # draw
     start: ArrayLike  # the first problem
-    count: ArrayLike  # of the draws of each
+    draws: ArrayLike  # of each
 
 
 class _Block(NamedTuple):
@@ -147,10 +147,10 @@ class _Call:
         """Returns the block with any method that had to be set up on the way."""
         first, start = index_of(self.first + rows.start), np.uint32(own.stop - self.size)
         lanes = _Lanes(self.request.key, first, start, np.int32(len(rows)))
-        (problems, forecast, way_back, opening), final = block, False
+        problems, forecast, way_back, opening = block
         if opening is not None:
             part, final = _opened(lanes, problems, way_back, opening, self.room, self.with_counts)
-        if not final:  # The engine starts again, and its first round gives the same draws.
+        if opening is None or not final:  # The engine's first round gives the same draws again.
             keys, blank = _start(lanes, problems, self.room)
             draws, forecast = engine.run(
                 keys, problems, self.strategy, self.demand, forecast, blank
