@@ -30,6 +30,7 @@ nav:
       - Gradients: gradients.md
       - NumPyro: numpyro.md
   - Running:
+      - GPUs: gpu.md
       - Choosing a method: choosing.md
       - Devices and long runs: scaling.md
       - Performance: performance.md

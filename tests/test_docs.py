@@ -44,7 +44,12 @@ def broken_links(page):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if examples(page) and page.parent.name != "tutorials"], ids=name
+    "page",
+    [
+        pytest.param(page, id=name(page), marks=[pytest.mark.slow] * (page.parent != ROOT))
+        for page in PAGES
+        if examples(page) and page.parent.name != "tutorials"
+    ],
 )
 def test_examples_run(page):
     namespace = {"__name__": "example"}

@@ -192,6 +192,7 @@ def assert_a_slow_pair_in_tiny_units_is_unbiased(draws):
         assert_slow_pair_matches(groups[..., 1:] if which == 1 else groups, which)
 
 
+@pytest.mark.slow
 def test_a_slow_pair_in_tiny_units_is_not_left_to_rare_survivors():
     assert_a_slow_pair_in_tiny_units_is_unbiased(1024)
 

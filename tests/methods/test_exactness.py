@@ -208,6 +208,7 @@ def test_draws_are_independent_of_each_other():
 
 
 @pytest.mark.parametrize("name", ["ball to tilting"])
+@pytest.mark.slow
 def test_a_draw_depends_on_neither_tiles_nor_threads_nor_the_number_of_draws(name):
     x, info = drawn(name)
     with pytest.MonkeyPatch.context() as patch, strategies.on(vector=1, width=7, part_numbers=200):

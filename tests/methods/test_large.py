@@ -44,6 +44,7 @@ LATTICE = oracles.problem_of(
 )
 
 
+@pytest.mark.slow
 def test_a_lattice_with_a_hub():
     assert_exact(LATTICE, 40)
 
@@ -66,6 +67,7 @@ def test_a_hopeless_field_is_refused_without_running_a_window():
     assert not np.any(info.sweeps)
 
 
+@pytest.mark.slow
 def test_a_second_order_field_needs_and_gets_ball_bounds():
     problem = oracles.problem_of(0, precision=graphs.matern(17, 2), lower=-3)
     with pytest.raises(tx.SamplingError, match="STALLED"):
@@ -74,6 +76,7 @@ def test_a_second_order_field_needs_and_gets_ball_bounds():
 
 
 @pytest.mark.parametrize("method", [None, tx.CFTP("ball")])
+@pytest.mark.slow
 def test_a_dense_probit_problem(method):
     cov = np.corrcoef(np.random.default_rng(1).normal(size=(40, 120)))
     assert_exact(probit(np.linalg.inv(cov)), 300, method)

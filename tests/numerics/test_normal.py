@@ -129,3 +129,12 @@ def test_the_fast_logarithm_has_the_value_and_derivative_of_the_logarithm():
     value, slope = jax.jvp(special.log, (x,), (x,))
     np.testing.assert_allclose(value, np.log(x), rtol=1e-14, atol=1e-15)
     np.testing.assert_allclose(slope, 1, rtol=1e-12)
+
+
+def test_the_float64_exponential():
+    x = np.r_[np.linspace(-708, 709, 3001), np.linspace(-1, 1, 1001)]
+    np.testing.assert_allclose(special.exp(x), np.exp(x), rtol=1e-15)
+    np.testing.assert_allclose(
+        jax.vmap(jax.grad(special.exp))(x[1:-1002]), np.exp(x[1:-1002]), rtol=1e-13
+    )
+    np.testing.assert_array_equal(special.exp(np.array([-np.inf, -800, np.nan])), [0, 0, np.nan])

@@ -34,3 +34,15 @@ def test_no_two_uses_of_a_key_share_an_address(uses):
 
 def test_typed_and_legacy_keys_agree():
     assert root_key(jax.random.key(3)) == root_key(jax.random.PRNGKey(3))
+
+
+def test_a_stream_is_splitmix64():
+    """Its first outputs from the seed 1234567, by Python's own integers."""
+    state, expected = 1234567, []
+    for _ in range(5):
+        z = state = (state + 0x9E3779B97F4A7C15) % 2**64
+        z = (z ^ z >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        z = (z ^ z >> 27) * 0x94D049BB133111EB % 2**64
+        expected += [(((z ^ z >> 31) >> 12) + 0.5) / 2**52]
+    seed = Keys(jnp.zeros(1, jnp.uint32), jnp.full(1, 1234567, jnp.uint32))
+    np.testing.assert_array_equal(seed.stream(jnp.arange(5), np.float64)[:, 0], expected)

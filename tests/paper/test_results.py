@@ -46,6 +46,7 @@ def test_r_is_the_mass_under_all_conditional_densities():
     np.testing.assert_allclose(paper.coupling_probability(target), [*expected, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_n_and_m_on_unit_squares():
     _, n = paper.sample(KEY, cases.target_of(*SQUARES), 2000)
     _, m = paper.rejection(KEY, cases.target_of(*SQUARES), 3000)
@@ -59,6 +60,7 @@ def test_n_and_m_on_unit_squares():
     assert cases.means_p_value(np.asarray(m)[:, 36], 112) < oracles.FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_n_and_m_of_the_first_example():
     problems = by_the_book.exchangeable(7, 0, 0.5), by_the_book.exchangeable(7, 0.5, 1)
     _, n = paper.sample(KEY, cases.target_of(*problems), 5000)

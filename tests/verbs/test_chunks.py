@@ -92,6 +92,7 @@ def test_chunks_on_a_mesh_are_sharded_and_the_same(whole):
     assert_same(parts, whole)
 
 
+@pytest.mark.slow
 def test_a_failed_draw_raises_from_its_own_chunk_and_not_from_beyond_the_end():
     method = tx.CFTP("interval", first_window=2, max_sweeps=2)
     # About one draw in twenty fails, so a failure after a chunk of successes is all but certain.

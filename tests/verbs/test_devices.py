@@ -76,6 +76,7 @@ def run_without_communication_in_loops(program, *arguments):
     return compiled(*arguments)
 
 
+@pytest.mark.slow
 def test_problems_spread_over_automatic_axes():
     program = with_gradient(functools.partial(draw, draws=3, mesh=square_mesh(AxisType.Auto)))
     arguments = jax.random.key(SEED), WEIGHTS[:3], MEANS, COVS, UPPER
@@ -161,6 +162,7 @@ def test_a_mesh_that_cannot_be_used_is_refused():
         draw(*arguments, mesh=mesh)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_draws_of_one_and_raise_together(tmp_path):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -37,6 +37,7 @@ def test_predicts_the_acceptance_rate_of_tilting():
     assert predicted == pytest.approx(1 / float(info.proposals.mean()), rel=0.2)
 
 
+@pytest.mark.slow
 def test_predicts_the_sweeps_of_interval_bounds():
     text, info = explained_and_run(workloads.tridiagonal(300))
     assert "makes a sparse matrix dense only up to dimension 256" in text

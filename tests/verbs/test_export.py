@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse
 
 import truncax as tx
+from truncax._runtime.compile import eager_hardware
 
 PRECISION = np.float32([[2, -1, 0], [-1, 2, -1], [0, -1, 2]])
 PATTERN = tx.SparsePrecision(scipy.sparse.csr_array(PRECISION))
@@ -43,3 +44,26 @@ def test_the_default_method_and_its_gradient_lower(sample, matrix, platform):
     assert [out.shape for out in exported.out_avals] == [(16, 3), MEAN.shape, matrix.shape]
     assert not callbacks(exported)
     assert "f64" not in exported.mlir_module(), "a TPU has no float64"
+
+
+def test_an_export_has_the_shape_of_its_platform():
+    """A GPU's kernels take every draw at once, and a CPU's a tile that fits its cache."""
+    draws = 50_000
+
+    def sample(key, cov):
+        return tx.sample(key, tx.TruncatedNormal(MEAN, cov, lower=0), draws)
+
+    def widest_tile(platform):
+        exported = jax.export.export(jax.jit(sample), platforms=[platform])
+        text = exported(jax.random.key(0), PRECISION).mlir_module()
+        return max(map(int, re.findall(r"stablehlo\.sqrt .*tensor<1x(\d+)xf32>", text)))
+
+    assert widest_tile("cpu") <= 512
+    assert widest_tile("cuda") >= draws
+
+
+def test_an_eager_call_follows_its_arrays_and_not_the_default_backend(monkeypatch):
+    placed = jax.device_put(MEAN, jax.devices("cpu")[0])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert eager_hardware(placed).is_host
+    assert not eager_hardware(MEAN).is_host

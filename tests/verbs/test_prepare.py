@@ -69,6 +69,7 @@ def test_on_a_mesh(ready, plain, draws):
     np.testing.assert_allclose(x, plain[0][:draws])
 
 
+@pytest.mark.slow
 def test_blocks_of_a_batch_get_their_own_rows_of_the_set_up():
     covs = COV * np.linspace(1, 2, 300)[:, None, None]
     for cov, method in ((covs, tx.CFTP("ball")), (COV, tx.CFTP("ball")), (covs, None)):
@@ -78,6 +79,7 @@ def test_blocks_of_a_batch_get_their_own_rows_of_the_set_up():
             np.testing.assert_allclose(x, tx.sample(KEY, target, method=method), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_batch_whose_problems_need_different_methods_under_jit():
     d = 70
     precisions = np.eye(d) + 0.1 * graphs.path(d).toarray(), np.linalg.inv(0.99 + 0.01 * np.eye(d))
@@ -117,3 +119,11 @@ def test_draws_from_it_are_constants_in_a_gradient(ready, plain):
 def test_an_empty_batch():
     ready = tx.prepare(tx.TruncatedNormal(np.zeros((0, 2)), COV))
     chex.assert_shape(tx.sample(KEY, ready, 3), (3, 0, 2))
+
+
+def test_strands_under_jit_give_the_eager_draws(ready, plain, monkeypatch):
+    monkeypatch.setattr("truncax._methods.traced._SMALLEST_STRAND", 1)
+    monkeypatch.setattr("truncax._runtime.hardware.Hardware.threads", lambda _: 2)
+    odd = DRAWS - 1
+    sample = jax.jit(lambda ready: tx.sample(KEY, ready, odd))
+    np.testing.assert_allclose(sample(ready), plain[0][:odd])

@@ -108,6 +108,7 @@ def test_hard_inputs(name):
 
 
 @pytest.mark.parametrize("name", [name for name in HARD if name != "correlation -0.9989"])
+@pytest.mark.slow
 def test_hard_inputs_by_interval_bounds(name):
     target = padded(**HARD[name])
     x = draw(target, tx.CFTP("interval", first_window=2))

@@ -114,6 +114,7 @@ def test_scan_with_traced_sparse_values():
     assert np.isnan(x[1]).all()
 
 
+@pytest.mark.slow
 def test_one_draw_each_of_many_problems_split_between_threads(monkeypatch):
     monkeypatch.setattr(Hardware, "threads", lambda _: 3)
     generator = np.random.default_rng(0)

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from truncax._numerics.random import Keys
 from truncax._targets.batch import Problems
@@ -41,7 +41,8 @@ class Draws(NamedTuple):
 
     @classmethod
     def blank(cls, wanted: Array, problems: Problems) -> "Draws":
-        zeros = jnp.zeros(len(wanted), jnp.int32)
+        # A count that no method changes would be a constant, which XLA reduces for seconds.
+        zeros = lax.optimization_barrier(jnp.zeros(len(wanted), jnp.int32))
         z = jnp.zeros((len(wanted), problems.dimension), problems.linear.dtype)
         return cls(z, ~wanted, zeros, zeros, zeros)
 

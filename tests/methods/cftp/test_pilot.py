@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 import scipy.sparse
 
 import truncax as tx
@@ -14,6 +15,7 @@ from truncax._targets.standard import arguments_of, standardise
 D, FAILURE_RATE = 2000, 1e-11
 
 
+@pytest.mark.slow
 def test_stopping_early_changes_no_forecast():
     pattern = tx.SparsePrecision(scipy.sparse.eye_array(D) + graphs.path(D))
     diagonal = pattern.rows == pattern.columns

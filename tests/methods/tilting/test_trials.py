@@ -47,6 +47,7 @@ def test_the_draws_are_exact(in_segments):
 
 
 @pytest.mark.parametrize(("segments", "tile"), [(1, 16), (4, 8)])
+@pytest.mark.slow
 def test_neither_segments_nor_tiles_change_a_draw(in_segments, segments, tile, monkeypatch):
     """So few draws also put both problems in one tile, each lane with its own matrix."""
     monkeypatch.setattr(sizes, "segments", lambda _: segments)
@@ -63,6 +64,7 @@ def test_the_proposals_in_flight_fit_an_accelerator(d):
         assert 2**20 <= sizes.proposals_at_once(tile, d, 10**6) * d <= 2**26
 
 
+@pytest.mark.slow
 def test_matrices_that_a_plan_has_no_room_for_are_made_again(in_segments, monkeypatch):
     monkeypatch.setattr(sizes, "_MOST_KEPT", 0)
     with strategies.on(part_numbers=101 * D):  # No other test has compiled this shape.
