@@ -70,10 +70,10 @@ def test_nearly_parallel_equalities_both_hold_or_are_refused_with_the_reason():
 
 @pytest.mark.slow
 def test_many_precise_observations_beside_a_row_without_noise_in_float32():
-    generator, noise = np.random.default_rng(0), 2.0**-10
-    design = np.float32(np.c_[np.ones(600), generator.uniform(10, 11, 600)]).astype(float)
-    y = np.float32(design @ [0.3, 0.05] + noise * generator.normal(size=600)).astype(float)
-    rows, noises = np.r_[design, [[1, 0]]], np.r_[np.full(600, noise), 0]
+    generator, noise = np.random.default_rng(0), float(np.float32(1e-3))
+    design = np.float32(np.c_[np.ones(5000), generator.uniform(10, 11, 5000)]).astype(float)
+    y = np.float32(design @ [0.3, 0.05] + noise * generator.normal(size=5000)).astype(float)
+    rows, noises = np.r_[design, [[1, 0]]], np.r_[np.full(5000, noise), 0]
     model = model_of(0, np.eye(2), rows, np.r_[y, -50], np.r_[y, 50], noises)
     x = np.asarray(tx.sample(KEY, target_of(model, np.float32), DRAWS), float)
     precision = np.eye(2) + design.T @ design / noise**2
