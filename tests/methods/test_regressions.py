@@ -138,14 +138,17 @@ def test_too_low_an_envelope_is_noticed_and_would_be_caught():
     assert np.isnan(x).all()
     assert (info.status == tx.Status.SADDLE_NOT_FOUND).all()
 
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("truncax._verbs.eager._finish", _unchecked)
-        x = np.asarray(tx.sample(jax.random.key(0), wrong, DRAWS))
+    unchecked = dataclasses.replace(wrong, strategy=Strategy((Unchecked(10**6, 1e-6),)))
+    x = np.asarray(tx.sample(jax.random.key(0), unchecked, DRAWS))
     assert np.median(p_values(x)) < FALSE_ALARM
 
 
-def _unchecked(block, draws, *rest, finish=tx._verbs.eager._finish):
-    return finish(block, draws._replace(proposals=abs(draws.proposals)), *rest)
+@pytree
+@dataclasses.dataclass(frozen=True)
+class Unchecked(EnvelopeRejection):
+    def draw(self, *arguments):
+        draws = super().draw(*arguments)
+        return draws._replace(proposals=abs(draws.proposals))
 
 
 def test_a_small_budget_fails_the_draws_that_need_more_and_keeps_the_others():
