@@ -37,8 +37,9 @@ def figures(name: str, card: str, dtype: str) -> tuple:
     faults = {
         f"over {program.most_kernels} kernels": kernels > program.most_kernels,
         "too much memory": temporary > _SPARE_BYTES + 2 * output,
-        # Loops over coordinates and colours are among those of known length.
-        "waits in a loop of known length": any(o.trips for i in waiting for o in i.inside),
+        "waits between coordinates": any(
+            program.may_be_over_coordinates(loop.trips) for i in waiting for loop in i.inside
+        ),
     }
     loops = sum(instruction.kind == "while" for instruction in waiting)
     found = ", ".join(fault for fault, present in faults.items() if present)

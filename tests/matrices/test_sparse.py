@@ -65,3 +65,19 @@ def test_blocks_multiply_like_the_matrix(name, machine):
 
     found = products(SparseCoupling.of(jnp.asarray(values)[:, None], layout), z)
     np.testing.assert_allclose(found, [matrix @ z, abs(matrix) @ z, matrix @ z], atol=1e-11)
+
+
+def test_the_step_of_a_hub_is_right_in_float32():
+    leaves = 30_000
+    weight = np.float32(np.sqrt(0.9 / leaves))
+    hub, rim = np.zeros(leaves, int), np.arange(1, leaves + 1)
+    star = scipy.sparse.coo_array((np.ones(2 * leaves), (np.r_[hub, rim], np.r_[rim, hub])))
+    layout = layout_of(star + scipy.sparse.eye_array(leaves + 1))
+
+    @jax.jit
+    def steps(values, layout):
+        free = jnp.ones((leaves + 1, 1), bool)
+        return SparseCoupling.of(values, layout).splitting(None, free).step
+
+    values = np.where(layout.rows == layout.columns, 0, weight)[:, None]
+    assert abs(1 / float(steps(values, layout)[0, 0]) - (1 + leaves * float(weight))) < 5e-4

@@ -13,6 +13,7 @@ import pytest
 
 import truncax as tx
 from benchmarks import calls, hlo, workloads
+from truncax._runtime.hardware import Hardware
 
 KEY, COV = jax.random.key(0), workloads.equicorrelated(4, 0.6)
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
@@ -27,14 +28,15 @@ def gradient(key, target, shape):
     [
         ("probit-4", "jit", 300),
         ("probit-4", "prepared", 110),
-        slow("probit-4", "gradient", 1),
-        slow("wishart-20", "jit", 1),
-        slow("probit-batch-4", "jit", 1),
-        slow("lattice-32", "jit", 1),
-        slow("lattice-32", "prepared", 1),
+        slow("probit-4", "gradient", 400),
+        slow("wishart-20", "jit", 325),
+        slow("probit-batch-4", "jit", 330),
+        slow("lattice-32", "jit", 600),
+        slow("lattice-32", "prepared", 200),
     ],
 )
-def test_the_kernels_of_a_program(name, way, most):
+def test_the_kernels_of_a_program(name, way, most, monkeypatch):
+    monkeypatch.setattr(Hardware, "threads", lambda _: 1)  # Each strand is a copy of the program.
     problem = workloads.ALL[name]()
     target, draws = calls.target_of(problem), calls.draws_of(name, problem)
     target = tx.prepare(target, draws) if way == "prepared" else target

@@ -13,6 +13,7 @@ from truncax._numerics.control import at_step, fori_loop
 
 # A smaller one would need tens of millions of contracting steps.
 _SMALLEST_GAP = 3e-7
+_EXACT_STEPS = 2**14  # Multiples of one over this add up to 1,024 exactly, in float32.
 
 
 class Block(NamedTuple):
@@ -91,7 +92,11 @@ class SparseCoupling(NamedTuple):
 
     def splitting(self, stored: None, free: Array) -> Edges:
         layout, weights = self.layout, free.astype(self.values.dtype)
-        step = 1 / (1 + weights * self.absolute().dot(weights))
+        # An error in a row's sum lands on P's diagonal, and a hub's equal terms all round one way.
+        sizes = jnp.abs(self.values)
+        coarse = jnp.round(sizes * _EXACT_STEPS) / _EXACT_STEPS
+        most, rest = (self._replace(values=part).dot(weights) for part in (coarse, sizes - coarse))
+        step = 1 / (1 + weights * most + weights * rest)
         ends = layout.rows[layout.upper], layout.columns[layout.upper]
         return Edges.of(step, *ends, gather(self.values, layout.upper), weights)
 

@@ -16,7 +16,7 @@ from truncax._numerics.random import Keys
 from truncax._numerics.special import standard_quantile
 from truncax._runtime.lanes import advance
 
-_CERTAIN = 2.0**70  # A certificate is false for one start vector in so many.
+_CERTAIN = 2.0**70  # A certificate is false for one unrounded start vector in so many.
 _SMALLEST = 1e-7
 _MOST_STEPS = 2**18
 

@@ -92,7 +92,7 @@ def chosen() -> Hardware | None:
 
 
 def current() -> Hardware:
-    return chosen() or of_platform(jax.default_backend())
+    return chosen() or of_platform(platform_of(()))
 
 
 def of_platform(platform: str) -> Hardware:

@@ -141,10 +141,10 @@ class _Call:
         block = self._set_up(own)
         for rows in parts.in_turn(block.problems, self.draws, self.room, self._pace(block, own)):
             if not self.stopped:
-                block = self._run_part(block, own, rows)
+                self._run_part(block, own, rows)
 
-    def _run_part(self, block: _Block, own: range, rows: range) -> _Block:
-        """Returns the block with any method that had to be set up on the way."""
+    def _run_part(self, block: _Block, own: range, rows: range) -> None:
+        """Every part starts from the block's forecast, which no draw has had a hand in."""
         first, start = index_of(self.first + rows.start), np.uint32(own.stop - self.size)
         lanes = _Lanes(self.request.key, first, start, np.int32(len(rows)))
         problems, forecast, way_back, opening = block
@@ -160,7 +160,6 @@ class _Call:
         if self.advance is not None:
             jax.block_until_ready(part)
             self.advance(len(rows) * len(own))
-        return block._replace(forecast=forecast)
 
 
 def _spread_broken_bounds(whole: Whole) -> Any:
