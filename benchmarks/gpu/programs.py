@@ -105,7 +105,7 @@ PROGRAMS = {
     "regression, factor": Program(_draws(10_000, tx.CFTP("factor")), _regression, 330),
     "regression, envelope": Program(_draws(10_000, tx.Envelope()), _regression, 220),
     "regression, gradient": Program(_gradient(10_000), _regression, 640, dimension=20),
-    "regression, log_mass": Program(_log_mass, _regression, 1000, dimension=20),
-    "polytope, default": Program(_draws(MILLION), _polytope, 1000),
-    "Student-t, gradient": Program(_gradient(MILLION), _student, 1000, dimension=20),
+    "regression, log_mass": Program(_log_mass, _regression, 160, dimension=20),
+    "polytope, default": Program(_draws(MILLION), _polytope, 350),
+    "Student-t, gradient": Program(_gradient(MILLION), _student, 370, dimension=20),
 }

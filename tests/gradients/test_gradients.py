@@ -210,6 +210,7 @@ def weight_of_one(toss, chance):
     [("weight", weight_of_one, 1023), ("chance", chance_by_the_norm, 1022)],
     ids=["survivors are not raised", "one scale for all coordinates"],
 )
+@pytest.mark.slow
 def test_a_faulty_roulette_is_caught(monkeypatch, name, variant, draws):
     monkeypatch.setattr(roulette, name, variant)
     with pytest.raises(AssertionError, match="not strictly ordered"):
@@ -237,6 +238,7 @@ def test_a_gradient_that_cannot_be_trusted_is_nan_and_harms_no_other(cov, upper,
         np.testing.assert_allclose(gradient[1:], expected[1:], rtol=1e-11, atol=1e-13)
 
 
+@pytest.mark.slow
 def test_vmap_and_jit_compose_with_grad_in_either_order():
     """In float32, with a precision that all lanes share."""
     mean, cov, lower, upper = (p[0] for p in PARAMETERS)
@@ -260,6 +262,7 @@ def test_vmap_and_jit_compose_with_grad_in_either_order():
         np.testing.assert_allclose(summed, groups.sum(0), rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_sparse_values_and_a_batch_of_means_match_the_score_identity():
     """∇ E f = Cov(f, ∇ log density), on a wheel: it has a hub and needs four colours."""
     d, draws = 6, 1024

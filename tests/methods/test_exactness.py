@@ -61,7 +61,7 @@ METHODS = {
     "through all": strategies.THROUGH_ALL,
 }
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
-FORMS = ("dense", "sparse", slow("float32"), "float32, accelerator", slow("sparse, accelerator"))
+FORMS = ("dense", "float32, accelerator", *map(slow, ("sparse", "float32", "sparse, accelerator")))
 
 
 def target_in(form, batch=BATCH):
@@ -133,6 +133,7 @@ def test_the_default_is_exact(form):
 
 
 @pytest.mark.parametrize("bounds", ["interval", "ball", None])
+@pytest.mark.slow
 def test_predicted_windows_are_exact_and_rarely_too_short(bounds):
     x, info = run(tx.CFTP(bounds))
     assert ((info.sweeps > info.sweeps.min(0)).mean(0) < 0.1).all()
@@ -140,7 +141,7 @@ def test_predicted_windows_are_exact_and_rarely_too_short(bounds):
     assert_exact(x)
 
 
-@pytest.mark.parametrize("form", ["dense", "sparse", "float32, accelerator"])
+@pytest.mark.parametrize("form", ["dense", slow("sparse"), slow("float32, accelerator")])
 @pytest.mark.parametrize("name", ["windows to tilting", "ball to tilting", "through all"])
 def test_hand_over_to_tilting_is_exact(name, form):
     x, info = drawn(name, form)
@@ -162,6 +163,7 @@ class Overconfident(TiltedRejection):
         return plan._replace(cost=-jnp.ones_like(plan.cost))
 
 
+@pytest.mark.slow
 def test_hand_over_from_tilting_to_windows_is_exact():
     x, info = run(Strategy((Overconfident(1, 0, 256), IntervalWindows(10**5, 2))))
     assert (info.proposals == 1).mean() > 0.3
@@ -169,6 +171,7 @@ def test_hand_over_from_tilting_to_windows_is_exact():
     assert_exact(x)
 
 
+@pytest.mark.slow
 def test_hand_over_from_interval_to_ball_bounds_is_exact():
     # On so wide a box, interval bounds coalesce only by luck.
     problem = coupled([-0.62, -0.62, -0.62, 0.1], 0.5, -2.5, 3)

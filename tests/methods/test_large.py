@@ -54,6 +54,7 @@ def test_a_lattice_with_short_windows():
     assert (info.sweeps > 8).mean() > 0.5
 
 
+@pytest.mark.slow
 def test_an_intrinsic_field_on_a_bounded_box_with_pinned_sites():
     pinned = np.arange(901) % 7 == 0
     lower, upper = np.where(pinned, 0.9, 0), np.where(pinned, 0.9, 1)

@@ -134,7 +134,6 @@ def test_the_fast_logarithm_has_the_value_and_derivative_of_the_logarithm():
 def test_the_float64_exponential():
     x = np.r_[np.linspace(-708, 709, 3001), np.linspace(-1, 1, 1001)]
     np.testing.assert_allclose(special.exp(x), np.exp(x), rtol=1e-15)
-    np.testing.assert_allclose(
-        jax.vmap(jax.grad(special.exp))(x[1:-1002]), np.exp(x[1:-1002]), rtol=1e-13
-    )
+    x = x[np.abs(x) < 600]  # Further down, the terms of a derivative underflow.
+    np.testing.assert_allclose(jax.vmap(jax.grad(special.exp))(x), np.exp(x), rtol=1e-13)
     np.testing.assert_array_equal(special.exp(np.array([-np.inf, -800, np.nan])), [0, 0, np.nan])

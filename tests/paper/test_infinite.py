@@ -64,6 +64,7 @@ def centre_of_a_finite_lattice(count):
     return x[:, 7:9, 7:10]
 
 
+@pytest.mark.slow
 def test_a_plane_matches_the_centre_of_a_larger_lattice():
     x = np.asarray(paper.sample_patch(KEY, PLANE, (2, 3), 5000)).reshape(-1, 6)
     reference = centre_of_a_finite_lattice(5000).reshape(-1, 6)

@@ -143,6 +143,7 @@ def assert_exact(method):
 
 
 @pytest.mark.parametrize("name", TINY_BUDGETS)
+@pytest.mark.slow
 def test_the_default_pays_a_small_cost_and_says_how_to_pay_a_large_one(name, monkeypatch):
     def set_default(patience):
         method = dataclasses.replace(TINY_BUDGETS[name], patience=patience)

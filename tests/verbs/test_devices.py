@@ -83,6 +83,7 @@ def test_problems_spread_over_automatic_axes():
     assert_same(run_without_communication_in_loops(program, *arguments), expected(3))
 
 
+@pytest.mark.slow
 def test_draws_spread_over_the_explicit_axis_that_sharded_inputs_leave_free():
     mesh = square_mesh(AxisType.Explicit)
     program = with_gradient(functools.partial(draw, mesh=mesh))

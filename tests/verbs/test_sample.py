@@ -19,6 +19,7 @@ from tests import oracles
 from tests.matrices import graphs
 from tests.oracles import FALSE_ALARM
 from truncax._methods import engine
+from truncax._verbs import blocks
 
 KEY, D, DRAWS, INF = jax.random.key(0), 4, 8000, np.inf
 COV = [[1, 0.5], [0.5, 1]]
@@ -120,6 +121,7 @@ def test_hard_inputs_by_interval_bounds(name):
     [None, tx.CFTP("interval", first_window=2), tx.CFTP("ball", first_window=8), tx.Tilting()],
     ids=["default", "interval", "ball", "tilting"],
 )
+@pytest.mark.slow
 def test_a_lone_problem_against_rejection(method):
     cov = [[1, 0.5, -0.2], [0.5, 2, 0.3], [-0.2, 0.3, 1]]
     target = padded([0, 1, 0], cov, lower=[0, -INF, -1], upper=[INF, 1.5, 2])
@@ -128,6 +130,7 @@ def test_a_lone_problem_against_rejection(method):
 
 
 @pytest.mark.parametrize("method", [None, tx.CFTP(), tx.Tilting()])
+@pytest.mark.slow
 def test_every_coordinate_pinned(method):
     point = np.array([0.1, -7, 1e-9, 40])
     x = draw(padded(0, np.eye(D) + 1, lower=point, upper=point), method)
@@ -141,6 +144,7 @@ def test_a_singular_precision_on_a_bounded_box(method):
 
 
 @pytest.mark.parametrize("method", [None, tx.CFTP("ball", first_window=2)])
+@pytest.mark.slow
 def test_one_dimension(method):
     x = draw(tx.TruncatedNormal([1], [[4]], lower=2), method)
     assert x.shape == (DRAWS, 1)
@@ -264,6 +268,7 @@ STALLS = {"mean": 0, "precision": 0.7 + 0.3 * np.eye(D)}
         (STALLS | {"lower": 0}, tx.Tilting(1), "NOT_ACCEPTED", "raise max_proposals"),
     ],
 )
+@pytest.mark.slow
 def test_a_method_that_cannot_finish(problem, method, status, remedy):
     target = padded(**problem)
     with pytest.raises(tx.SamplingError, match=f"(?s){status}.*{remedy}"):
@@ -274,14 +279,14 @@ def test_a_method_that_cannot_finish(problem, method, status, remedy):
 
 
 def test_one_weight_above_the_tilting_bound_fails_every_part_of_the_call(monkeypatch):
-    run, calls = engine.run, itertools.count()
+    finish, calls = blocks.finish, itertools.count()
 
-    def broken_once(*arguments):
-        draws, forecast = run(*arguments)
+    def broken_once(problems, forecast, way_back, draws, strategy):
         broken = draws._replace(proposals=draws.proposals.at[0].set(-1))
-        return draws if next(calls) else broken, forecast
+        return finish(problems, forecast, way_back, draws if next(calls) else broken, strategy)
 
-    monkeypatch.setattr(engine, "run", broken_once)
+    monkeypatch.setattr(engine.Opening, "of", lambda *_: None)  # So the draws can be reached.
+    monkeypatch.setattr(blocks, "finish", broken_once)
     monkeypatch.setattr("truncax._runtime.hardware.Hardware.threads", lambda _: 2)
     x, info = tx.sample_with_info(KEY, padded(0, COV, lower=0), DRAWS, method=tx.Tilting())
     assert next(calls) == 2

@@ -75,6 +75,7 @@ def test_invalid_problems_give_nan_and_a_status_and_leave_the_rest_alone():
     np.testing.assert_allclose(x, np.where(info.ok[..., None], clean, np.nan), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_nested_vmap_with_a_hand_over():
     """Keys inside and problems outside, so the lanes have to be reordered; all in float32."""
     method = strategies.WINDOWS_TO_TILTING

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 import truncax as tx
-from truncax._methods import engine
 from truncax._runtime.progress import duration
-from truncax._verbs import parts
+from truncax._verbs import blocks, parts
 
 KEY, COV = jax.random.key(0), 0.5 + 0.5 * np.eye(4)
 ONE, BATCH = (tx.TruncatedNormal(np.zeros(s), COV, lower=0) for s in (4, (5000, 4)))
@@ -40,14 +39,14 @@ def test_a_long_call_warns_once_unless_it_has_a_bar(target, monkeypatch):
 
 
 def test_the_warning_comes_before_any_draw(monkeypatch):
-    monkeypatch.delattr(engine, "run")
+    monkeypatch.delattr(blocks, "opened")
     monkeypatch.setattr("truncax._runtime.progress.LONG_WAIT", 0.1)
     with pytest.raises(RuntimeWarning, match="1,000,000,000 draws will take"):
         tx.sample(KEY, ONE, 10**9)
 
 
 def test_an_interrupt_waits_for_no_part_and_starts_no_more(monkeypatch):
-    run, released, calls = engine.run, threading.Event(), []
+    run, released, calls = blocks.opened, threading.Event(), []
 
     def stuck(*arguments):
         calls.append(threading.current_thread())
@@ -56,7 +55,7 @@ def test_an_interrupt_waits_for_no_part_and_starts_no_more(monkeypatch):
         released.wait(60)
         return run(*arguments)
 
-    monkeypatch.setattr(engine, "run", stuck)
+    monkeypatch.setattr(blocks, "opened", stuck)
     with pytest.raises(KeyboardInterrupt):
         tx.sample(KEY, ONE, 10**7)
     assert calls[0].is_alive()

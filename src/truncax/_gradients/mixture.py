@@ -18,7 +18,7 @@ from truncax._numerics.control import fori_loop, while_loop
 from truncax._numerics.divisor import exp_excess
 from truncax._numerics.random import GRADIENT, Keys
 from truncax._numerics.regimes import evaluate
-from truncax._runtime import lanes
+from truncax._runtime import hardware, lanes
 from truncax._targets.batch import Problems
 
 _NEGLIGIBLE = 1e-6  # as a share of the smallest entry of the cotangent that came in
@@ -41,7 +41,9 @@ class _Path(NamedTuple):
 @functools.partial(jax.jit, static_argnames="budget")
 def pull_back(problems: Problems, keys: Keys, z: Array, incoming: Array, budget: int) -> Sums:
     """The linear term holds the centres and ν."""
-    count, tile = len(z), min(len(z), problems.tile_size)
+    # A path has twice the arrays of the normal's, and memory is what limits an accelerator's tile.
+    widest = problems.tile_size if hardware.current().is_host else -(-problems.tile_size // 2)
+    count, tile = len(z), min(len(z), widest)
 
     def add(total: Array, index: Array, part: Array) -> Array:
         rows = lanes.as_rows(part)

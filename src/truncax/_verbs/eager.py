@@ -6,51 +6,31 @@ of draws, so that the number which a call asks for is no part of any of them.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jax.typing import ArrayLike
+from jax import Array
 
 from truncax._methods import choice, engine
-from truncax._methods.choice import Forecast, Strategy
-from truncax._methods.protocol import Demand, Draws
-from truncax._numerics.random import Keys
+from truncax._methods.protocol import Demand
 from truncax._runtime import hardware
-from truncax._runtime.compile import eager_hardware, program
+from truncax._runtime.compile import eager_hardware
 from truncax._runtime.progress import warn_if_long
 from truncax._runtime.status import SamplingError, Status, is_bad_input
 from truncax._runtime.threads import in_threads
 from truncax._runtime.whole import Whole
 from truncax._targets import diagnosis
-from truncax._targets.batch import Problems
-from truncax._targets.standard import Frame
-from truncax._verbs import parts
+from truncax._verbs import blocks, parts
+from truncax._verbs.blocks import Block, Part
 from truncax._verbs.outlook import Outlook
 from truncax._verbs.prepare import started
-from truncax._verbs.request import Index, Info, Request, draw_keys, index_of, result
+from truncax._verbs.request import Info, Request, index_of
 
 Advance = Callable[[int], Any]  # is told how many more draws are done
 
 _SLOW_TO_SET_UP = 512  # dimensions
-
-
-class _Lanes(NamedTuple):
-    """Those of a part."""
-
-    key: Array
-    first: Index  # draw
-    start: ArrayLike  # the first problem
-    draws: ArrayLike  # of each
-
-
-class _Block(NamedTuple):
-    problems: Problems
-    forecast: Forecast | None
-    way_back: tuple[Frame, Array, Array]  # with the bounds
-    opening: engine.Opening | None = None
 
 
 def sample(
@@ -82,20 +62,20 @@ class _Call:
             if ready
             else started(target, arguments, settings.strategy, self.demand)
         )
-        self.everything = _Block(problems, forecast, (frame, arguments.lower, arguments.upper))
+        self.everything = Block(problems, forecast, (frame, arguments.lower, arguments.upper))
         self.size, self.room = parts.sizes(problems, draws)
-        self.blocks = parts.ranges(problems.size, self.size)
+        self.ranges = parts.ranges(problems.size, self.size)
         self.whole = Whole((draws, problems.size), problems.linear)
 
     def run(self) -> None:
         """Threads share out the blocks or, if there is only one, its draws."""
-        if len(self.blocks) > 1:
+        if len(self.ranges) > 1:
             try:
-                in_threads(self._run_block, self.blocks)
+                in_threads(self._run_block, self.ranges)
             finally:
                 self.stopped = True
             return
-        (own,), problems = self.blocks, self.everything.problems
+        (own,), problems = self.ranges, self.everything.problems
         (self.everything,) = in_threads(self._set_up, [own], problems.dimension >= _SLOW_TO_SET_UP)
         pace = self._pace(self.everything, own)
 
@@ -109,7 +89,7 @@ class _Call:
         if is_bad_input(status).any():
             return
         problem = int(status.any(0).argmax())
-        own = self.blocks[problem // self.size]
+        own = self.ranges[problem // self.size]
         refusal = self._outlook(self._set_up(own)).refusal(problem - (own.stop - self.size))
         if refusal is not None:
             place = np.unravel_index(problem, self.request.batch_shape)
@@ -117,18 +97,18 @@ class _Call:
             summary = diagnosis.failures_in_words(status, status[:, problem].max())
             raise SamplingError(f"{summary} {subject} is {refusal}")
 
-    def _set_up(self, own: range) -> _Block:
+    def _set_up(self, own: range) -> Block:
         block = self.everything
-        if len(self.blocks) > 1:  # The last block is moved back to fit.
-            block = _block(block, own.stop - self.size, self.size)
+        if len(self.ranges) > 1:  # The last block is moved back to fit.
+            block = blocks.cut_from(block, own.stop - self.size, self.size)
         forecast = choice.foresee(self.strategy, block.problems, self.demand, block.forecast)
         opening = engine.Opening.of(block.problems, self.strategy, self.demand, forecast)
         return block._replace(forecast=forecast, opening=opening)
 
-    def _outlook(self, block: _Block) -> Outlook:
+    def _outlook(self, block: Block) -> Outlook:
         return Outlook(self.strategy, block.problems, block.forecast or (), self.draws)
 
-    def _pace(self, block: _Block, own: range) -> float:
+    def _pace(self, block: Block, own: range) -> float:
         """Seconds for a draw of each of its problems. The first block speaks for the call."""
         outlook, count = self._outlook(block), self.everything.problems.size
         nanoseconds = outlook.costs().sum()
@@ -143,22 +123,21 @@ class _Call:
             if not self.stopped:
                 self._run_part(block, own, rows)
 
-    def _run_part(self, block: _Block, own: range, rows: range) -> None:
+    def _run_part(self, block: Block, own: range, rows: range) -> None:
         """Every part starts from the block's forecast, which no draw has had a hand in."""
         first, start = index_of(self.first + rows.start), np.uint32(own.stop - self.size)
-        lanes = _Lanes(self.request.key, first, start, np.int32(len(rows)))
-        problems, forecast, way_back, opening = block
+        part = Part(self.request.key, first, start, np.int32(len(rows)))
+        (problems, forecast, way_back, opening), strategy = block, self.strategy
         if opening is not None:
-            part, final = _opened(lanes, problems, way_back, opening, self.room, self.with_counts)
+            (x, info), final = blocks.opened(part, problems, way_back, opening, self.room)
         if opening is None or not final:  # The engine's first round gives the same draws again.
-            keys, blank = _start(lanes, problems, self.room)
-            draws, forecast = engine.run(
-                keys, problems, self.strategy, self.demand, forecast, blank
-            )
-            part = _finish(problems, forecast, way_back, draws, self.strategy, self.with_counts)
-        self.whole.put(rows, own, part)
+            keys, blank = blocks.start(part, problems, self.room)
+            draws, forecast = engine.run(keys, problems, strategy, self.demand, forecast, blank)
+            x, info = blocks.finish(problems, forecast, way_back, draws, strategy)
+        kept = info if self.with_counts else Info(None, info.status, None, None)  # type: ignore[arg-type]
+        self.whole.put(rows, own, (x, kept))
         if self.advance is not None:
-            jax.block_until_ready(part)
+            jax.block_until_ready(x)
             self.advance(len(rows) * len(own))
 
 
@@ -170,78 +149,3 @@ def _spread_broken_bounds(whole: Whole) -> Any:
         x = jnp.where(broken[None, :, None], jnp.nan, x)
         whole.replace((x, info._replace(ok=status == 0, status=status)))
     return whole.arrays()[1].status
-
-
-def _block(everything: _Block, start: int, size: int) -> _Block:
-    """What all blocks share is left out of the program, which would copy it."""
-    problems, forecast, way_back, _ = everything
-    own_matrices = len(problems.couplings) == problems.size
-
-    def of_matrices(tree: Any) -> Any:
-        return tree if own_matrices else None
-
-    plans = [plan and plan._replace(shared=of_matrices(plan.shared)) for plan in forecast or ()]
-    matrices, (*rows, plans), way_back = _cut(
-        of_matrices(problems.couplings), (*problems[2:], plans), way_back, np.int32(start), size
-    )
-    if not own_matrices:
-        matrices = problems.couplings
-        pairs = zip(plans, forecast or (), strict=True)
-        plans = [own and given and own._replace(shared=given.shared) for own, given in pairs]
-    return _Block(Problems(matrices, problems.structure, *rows), tuple(plans) or None, way_back)
-
-
-@program(static=("size",), hot=False)
-def _cut(
-    matrices: Any, rows: Any, way_back: Any, start: ArrayLike, size: int
-) -> tuple[Any, Any, Any]:
-    trees = matrices, rows, _flat(way_back)
-    return jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size), trees)
-
-
-@program(static=("room", "with_counts"), copies="room")
-def _opened(
-    lanes: _Lanes,
-    problems: Problems,
-    way_back: Any,
-    opening: engine.Opening,
-    room: int,
-    with_counts: bool,
-) -> tuple[tuple[Array, Any], Array]:
-    """A whole part as one program, between which and the next a thread runs little Python."""
-    keys, blank = _start(lanes, problems, room)
-    outcome, final = opening.run(keys, problems, blank)
-    return _result(outcome, problems, way_back, with_counts), final
-
-
-@program(static=("room",), copies="room", hot=False)
-def _start(lanes: _Lanes, problems: Problems, room: int) -> tuple[Keys, Draws]:
-    key, first, start, count = lanes
-    keys = draw_keys(key, first, room, jnp.arange(problems.size, dtype=jnp.uint32) + start)
-    wanted = jnp.arange(room * problems.size, dtype=jnp.int32) < count * problems.size
-    return Keys(*(word.ravel() for word in keys)), Draws.blank(wanted, problems)
-
-
-@program(static=("with_counts",), hot=False)
-def _finish(
-    problems: Problems,
-    forecast: Forecast,
-    way_back: Any,
-    draws: Draws,
-    strategy: Strategy,
-    with_counts: bool,
-) -> tuple[Array, Any]:
-    outcome = engine.outcome(problems, strategy, forecast, draws)
-    return _result(outcome, problems, way_back, with_counts)
-
-
-def _result(
-    outcome: engine.Outcome, problems: Problems, way_back: Any, with_counts: bool
-) -> tuple[Array, Any]:
-    grid = jax.tree.map(lambda leaf: leaf.reshape(-1, problems.size, *leaf.shape[1:]), outcome)
-    x, info = result(grid, *_flat(way_back))
-    return x, info if with_counts else Info(None, info.status, None, None)  # type: ignore[arg-type]
-
-
-def _flat(vectors: Any) -> Any:
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, leaf.shape[-1]), vectors)

@@ -39,6 +39,7 @@ def test_a_precision_of_half_the_rank_on_a_wide_box():
     )
 
 
+@pytest.mark.slow
 def test_float32_refuses_a_flat_direction_whose_variance_its_rounding_would_set():
     d, flat = 23, 2.0**-16
     precision = (d + flat) * np.eye(d) - 1
