@@ -21,7 +21,7 @@ test-newest: .venv-newest/ready
 
 gpu-check: .venv-cuda-compiler/ready
 	.venv-cuda-compiler/bin/python -m benchmarks.gpu.compile $(ARGS)
-	.venv-cuda-compiler/bin/python -m benchmarks.gpu.waits
+	JAX_PLATFORMS=cpu .venv-cuda-compiler/bin/python -m benchmarks.gpu.waits
 
 gpu-report: .venv-gpu/ready
 	.venv-gpu/bin/python -m benchmarks.gpu.report

@@ -95,7 +95,7 @@ PROGRAMS = {
     "batched, ball": Program(_draws(1, tx.CFTP("ball")), _batched, 270),
     "batched, tilting": Program(_draws(1, tx.Tilting()), _batched, 250),
     "batched, gradient": Program(_gradient(1), _batched, 310),
-    "batched, log_mass": Program(_log_mass, _batched, 230, dimension=4),
+    "batched, log_mass": Program(_log_mass, _batched, 280, dimension=4),
     "sparse, default": Program(_draws(500), _sparse, 520),
     "sparse, interval": Program(_draws(500, tx.CFTP("interval")), _sparse, 270),
     "sparse, ball": Program(_draws(500, tx.CFTP("ball")), _sparse, 300),

@@ -97,7 +97,7 @@ def test_a_sparse_precision_in_many_blocks_of_coordinates():
     """Independent pairs, of which the first and the last coordinate make one."""
     d, pair = 40, PROBLEMS[0, :, :2]
     order = np.roll(np.arange(d), -1)
-    blocks = scipy.sparse.block_diag([np.linalg.inv(target_of(pair).cov)] * (d // 2), "csr")
+    blocks = scipy.sparse.csr_array(np.kron(np.eye(d // 2), np.linalg.inv(target_of(pair).cov)))
     mean, lower, upper = (np.tile(pair[row], d // 2)[order] for row in (0, 3, 4))
     target = tx.TruncatedNormal(mean, precision=blocks[order][:, order], lower=lower, upper=upper)
     found, (mean, cov) = tx.moments(KEY, target), known_masses.one_factor_moments(*pair)

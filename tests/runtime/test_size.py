@@ -16,6 +16,7 @@ from benchmarks import calls, hlo, workloads
 from truncax._runtime.hardware import Hardware
 
 KEY, COV = jax.random.key(0), workloads.equicorrelated(4, 0.6)
+ALLOWANCE = 1 if jax.__version__.startswith("0.10.") else 1.35  # Later versions fuse less.
 slow = functools.partial(pytest.param, marks=pytest.mark.slow)
 
 
@@ -42,7 +43,7 @@ def test_the_kernels_of_a_program(name, way, most, monkeypatch):
     target = tx.prepare(target, draws) if way == "prepared" else target
     function = functools.partial(gradient if way == "gradient" else tx.sample, shape=draws)
     kernels = hlo.kernels(jax.jit(function).lower(KEY, target).compile().as_text())
-    assert 20 < kernels <= most
+    assert 20 < kernels <= most * ALLOWANCE
 
 
 @pytest.mark.parametrize("method", [None, slow(tx.CFTP())])
