@@ -29,7 +29,7 @@ def run(name: str, peers: list[Peer], revision: Path | None) -> dict:
         players = {way: functools.partial(rate, ours, way) for way in WAYS}
         if revision:
             theirs = stack.enter_context(started(revision, cache=True))
-            theirs("first", "eager", name)
+            first[REVISION] = theirs("first", "eager", name)
             players[REVISION] = functools.partial(rate, theirs, "eager")
         draws = calls.draws_of(name, problem)
         players |= {peer.name: functools.partial(peer.rate, problem, draws) for peer in peers}
