@@ -22,7 +22,7 @@ NAMES = ("b0", "b1", "b2", "b3", "r12", "r13", "r14", "r23", "r24", "r34")
 REFERENCE = np.concatenate([data.REFERENCE_COEFFICIENTS, data.REFERENCE_CORRELATIONS])
 TOLERANCE = 0.01
 ITERATIONS, AVERAGED = 120, 50
-DRAWS_A_CHILD = 400
+DRAWS_A_CHILD = 100
 PLOT = Path("build/six_cities.png")
 
 KIND_OF_CHILD = np.repeat(np.arange(len(data.COUNTS)), data.COUNTS)
