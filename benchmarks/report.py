@@ -62,7 +62,7 @@ def _means(problems: dict, revision: str | None) -> list[str]:
 def _ways(problems: dict) -> str:
     header = ["Draws a second", "Eager", "Eager, float32", "`jit`", "`jit`, prepared", "Gradient"]
     rows = (
-        [name, *(number(problem["rates"][way]) for way in WAYS), number(problem["megabytes"])]
+        [name, *(number(problem["rates"].get(way)) for way in WAYS), number(problem["megabytes"])]
         for name, problem in problems.items()
     )
     return table([*header, "Peak MB, eager"], rows)
@@ -76,7 +76,7 @@ def _first_calls(problems: dict) -> str:
 
     ways = {"eager": "Eager", "jit": "`jit`", "prepared": "`jit`, prepared", "gradient": "Gradient"}
     rows = (
-        [name, *(f"{p['first'][way]:.1f}" for way in ways), number(draws_to_overtake(p))]
+        [name, *(number(p["first"].get(way)) for way in ways), number(draws_to_overtake(p))]
         for name, p in problems.items()
     )
     return table(["Seconds", *ways.values(), "Draws to overtake NumPy tilting"], rows)

@@ -21,14 +21,15 @@ SECTIONS = {
     "growth": scaling.growth,
     "sweeps": scaling.sweeps,
 }
-QUICK = ("probit-4", "wishart-20", "exponential-100", "probit-batch-4", "tridiagonal-1000")
+QUICK = ("probit-4", "wishart-20", "exponential-100", "probit-batch-4")
 
 
 def arguments() -> argparse.Namespace:
     everything = [*workloads.ALL, *SECTIONS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("only", nargs="*", help=f"any of: {', '.join(everything)}")
-    parser.add_argument("--quick", action="store_true", help="five workloads, and only one peer")
+    parser.add_argument("--quick", action="store_true", help="four workloads, and only one peer")
+    parser.add_argument("--ways", nargs="+", choices=throughput.WAYS, default=throughput.WAYS)
     parser.add_argument("--resume", action="store_true", help="keep what the last run finished")
     parser.add_argument("--against", metavar="REVISION", help="also time its eager calls")
     given = parser.parse_args()
@@ -59,7 +60,7 @@ def main() -> None:
             if name in SECTIONS:
                 results[name] = SECTIONS[name]()
             else:
-                results["problems"][name] = throughput.run(name, peers, revision)
+                results["problems"][name] = throughput.run(name, given.ways, peers, revision)
             saved.write_text(json.dumps(results, indent=1))
 
     text = report.markdown(results)

@@ -17,16 +17,17 @@ REVISION = "revision"  # the label of another revision's eager call
 _TURNS, _SECONDS = 7, 1.5  # No one takes another turn once theirs have taken so long.
 
 
-def run(name: str, peers: list[Peer], revision: Path | None) -> dict:
-    problem = workloads.ALL[name]()
+def run(name: str, ways: list[str], peers: list[Peer], revision: Path | None) -> dict:
+    """The eager call always runs, and first, so that it starts cold."""
+    problem, ways = workloads.ALL[name](), list(dict.fromkeys(["eager", *ways]))
 
     def rate(ask: Callable, way: str) -> float:
         return calls.lanes_of(problem, calls.draws_of(name, problem, way)) / ask("again", way)
 
     with contextlib.ExitStack() as stack:
         ours = stack.enter_context(started(ROOT / "src", cache=False))
-        first = {way: ours("first", way, name) for way in WAYS}
-        players = {way: functools.partial(rate, ours, way) for way in WAYS}
+        first = {way: ours("first", way, name) for way in ways}
+        players = {way: functools.partial(rate, ours, way) for way in ways}
         if revision:
             theirs = stack.enter_context(started(revision, cache=True))
             first[REVISION] = theirs("first", "eager", name)
